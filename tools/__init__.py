@@ -1,1 +1,1 @@
-"""Scripts for working on echocancel. Run one from the top of a clone: `python -m tools.<name> --help`."""
+"""Scripts for working on echocancel. Run one from the top of a clone: `python -m tools.<folder>.<name>`."""

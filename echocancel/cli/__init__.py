@@ -1,6 +1,8 @@
 """The `echocancel` command. Each subcommand has a file that parses and prints, and nothing else.
 
-Those files import NumPy, Numba and the rest inside their functions, so that `--help` does not wait.
+Those files import NumPy and the rest inside their functions, so that `--help` does not wait.
+
+May import: files, formats, live, live.host
 """
 
 from typing import Annotated

@@ -13,7 +13,7 @@ from echocancel.cli import _options
 from echocancel.cli._console import note, say, warn
 
 if TYPE_CHECKING:
-    from echocancel.live.client import Opened
+    from echocancel.live.host.connection import Opened
 
 
 def _option(metavar: str, text: str) -> Any:
@@ -54,9 +54,9 @@ def live(
     Devices that are not named are the default ones. On PulseAudio and PipeWire, the far end is whatever
     other programs play on the loudspeaker, unless --play or --far is given.
     """
-    from echocancel.cli import _meter
-    from echocancel.live.call import Call
+    from echocancel.cli import _live_display
     from echocancel.live.config import DEFAULT_BUFFER_MS, LiveConfig
+    from echocancel.live.host.file_session import FileSession
 
     settings = {
         "profile": profile,
@@ -76,19 +76,19 @@ def live(
         settings={name: value for name, value in settings.items() if value is not None},
         seconds=seconds,
     )
-    with Call(config, play, out, record) as call, _ending_on_signals() as ending:
-        _describe(call.opened, virtual_mic)
-        if call.opened.plays and play is None:
+    with FileSession(config, play, out, record) as session, _ending_on_signals() as ending:
+        _describe(session.opened, virtual_mic)
+        if session.opened.plays and play is None:
             warn("there is no far end to cancel; add --play FILE, or --far with a monitor or loopback device")
-        if not (out or record or call.opened.out):
+        if not (out or record or session.opened.out):
             warn("the cleaned audio goes nowhere; add --out FILE, --out-device DEV or --virtual-mic")
-        _meter.show(call.run(ending))
-    say(f"Cleaned {call.stats.seconds:.1f} s: {_meter.figures(call.stats)}")
-    if call.stats.lost_frames and (out or record):
-        missing = call.stats.lost_frames / call.opened.sample_rate
+        _live_display.show(session.run(ending))
+    say(f"Cleaned {session.stats.seconds:.1f} s: {_live_display.figures(session.stats)}")
+    if session.stats.lost_frames and (out or record):
+        missing = session.stats.lost_frames / session.opened.sample_rate
         warn(f"the files lack {missing:.1f} s, because the disk was too slow or the program was suspended")
-    if call.replay_command is not None:
-        say(f"Replay it with: {call.replay_command}")
+    if session.replay_command is not None:
+        say(f"Replay it with: {session.replay_command}")
 
 
 def _describe(opened: "Opened", virtual_mic: bool) -> None:

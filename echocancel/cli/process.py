@@ -12,7 +12,7 @@ from echocancel.cli._console import ending_on_sigterm, say, warn
 from echocancel.cli._progress import ProgressDisplay
 
 if TYPE_CHECKING:
-    from echocancel.files.processing import Summary
+    from echocancel.files.summary import Summary
 
 
 def process(

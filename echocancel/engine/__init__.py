@@ -1,4 +1,9 @@
-"""The streaming engine. It does no audio input or output."""
+"""The streaming engine: `EchoCanceller`, its settings, figures, saved state and playback queue.
+
+It does no audio input or output. Each profile has a folder.
+
+May import: engine.room.profile, engine.line.profile, engine.stages, _native
+"""
 
 from echocancel.engine.canceller import EchoCanceller, cancel
 from echocancel.engine.stats import Stats

@@ -11,9 +11,9 @@ import numpy as np
 from echocancel._limits import DEFAULT_MAX_DELAY_MS, LOUDEST
 from echocancel.engine import state_file
 from echocancel.engine.config import Config, checked_config
-from echocancel.engine.line import Line
-from echocancel.engine.playback import PlaybackQueue
-from echocancel.engine.room import Room
+from echocancel.engine.line.profile import Line
+from echocancel.engine.playback_queue import PlaybackQueue
+from echocancel.engine.room.profile import Room
 from echocancel.engine.samples import as_float32, like
 from echocancel.engine.state_file import Learned
 from echocancel.engine.stats import Stats

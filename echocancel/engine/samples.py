@@ -4,9 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from echocancel._jit import inlined
-from echocancel._limits import LOUDEST
-
 _FLOAT32 = np.dtype(np.float32)
 _INT16_SCALE = 32768
 
@@ -31,12 +28,6 @@ def like(out: np.ndarray, mic: np.ndarray) -> np.ndarray:
     if mic.dtype.kind == "i":
         out = np.rint(out * _INT16_SCALE).clip(-_INT16_SCALE, _INT16_SCALE - 1)
     return out.astype(mic.dtype, order="C", copy=False).reshape(mic.shape)
-
-
-@inlined
-def is_audio(sample: float) -> bool:
-    """False for NaN, infinity and huge values."""
-    return abs(sample) <= LOUDEST
 
 
 def _converted(name: str, audio: np.ndarray) -> np.ndarray:

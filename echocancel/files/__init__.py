@@ -1,1 +1,4 @@
-"""Recordings in, recordings out: reading, lining up, cancelling, diagnosis, the report and whole folders."""
+"""Recordings in, recordings out: lining up, cancelling, diagnosis, the report and whole folders.
+
+May import: formats, engine
+"""

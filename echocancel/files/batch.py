@@ -10,10 +10,10 @@ from typing import Any, Literal
 
 from echocancel.files.diagnosis import Finding
 from echocancel.files.executors import stoppable
-from echocancel.files.pairing import Pair, find_pairs
+from echocancel.files.folder_pairs import Pair, find_pairs
 from echocancel.files.processing import process_files
 from echocancel.files.settings import Settings
-from echocancel.files.writing import replacing_file
+from echocancel.formats.writing import replacing_file
 
 __all__ = ["Batch", "Outcome", "Settings"]
 

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from echocancel._limits import MAX_DELAY_MS
-from echocancel.files.alignment import MAX_OFFSET_SECONDS, Alignment
 from echocancel.files.measuring import Levels
+from echocancel.files.start_offset import MAX_OFFSET_SECONDS, StartOffset
 
 _SAME_SHARE = 1e-3  # a copy at another bit depth differs by less; no real echo is this exact
 _SILENT_DBFS = -55.0  # for the loudest 100 ms. In real calls, speech reached -30 or more.
@@ -31,7 +31,7 @@ class Finding:
 @dataclass(frozen=True)
 class Evidence:
     seconds: float
-    alignment: Alignment
+    offset: StartOffset
     levels: Levels
     echo_found: bool
     bad_samples: int
@@ -46,8 +46,8 @@ def diagnose(evidence: Evidence) -> tuple[Finding, ...]:
 
 def _pairing(evidence: Evidence) -> Finding | None:
     """Only the first cause that fits, since each would also set off the later ones."""
-    levels, alignment = evidence.levels, evidence.alignment
-    if levels.difference_share < _SAME_SHARE and not alignment.shift_ms:
+    levels, offset = evidence.levels, evidence.offset
+    if levels.difference_share < _SAME_SHARE and not offset.shift_ms:
         return Finding(
             "same_file",
             "the far end and the microphone are the same audio",
@@ -56,17 +56,17 @@ def _pairing(evidence: Evidence) -> Finding | None:
         )
     if not evidence.echo_found:
         return _why_no_echo(evidence)
-    if alignment.shift_ms and _runs_backwards(alignment):
+    if offset.shift_ms and _runs_backwards(offset):
         return Finding(
             "swapped",
             "the files look swapped, since the far end sounds like an echo of the microphone",
             "give what the loudspeaker played first, and the microphone second",
         )
-    missed = alignment.stretches_out_of_range
-    if missed >= min(2, len(alignment.delays_ms) / 3) and missed:  # one odd stretch of many can be chance
+    missed = offset.stretches_out_of_range
+    if missed >= min(2, len(offset.delays_ms) / 3) and missed:  # one odd stretch of many can be chance
         return Finding(
             "delay_out_of_range",
-            f"the delay moves between {min(alignment.delays_ms):.0f} and {max(alignment.delays_ms):.0f} ms,"
+            f"the delay moves between {min(offset.delays_ms):.0f} and {max(offset.delays_ms):.0f} ms,"
             f" which is out of the {evidence.max_delay_ms:.0f} ms range that is followed",
             f"raise --max-delay-ms (at most {MAX_DELAY_MS}), or split the files where the delay jumps",
         )
@@ -100,10 +100,10 @@ def _why_no_echo(evidence: Evidence) -> Finding:
     )
 
 
-def _runs_backwards(alignment: Alignment) -> bool:
+def _runs_backwards(offset: StartOffset) -> bool:
     """A microphone that leads was swapped or started late. Which of the two reverberates tells them apart."""
-    leads_a_little = -_USUAL_DELAY_MS < alignment.shift_ms < 0
-    return alignment.smear < (_FORWARD_SMEAR if leads_a_little else _BACKWARD_SMEAR)
+    leads_a_little = -_USUAL_DELAY_MS < offset.shift_ms < 0
+    return offset.smear < (_FORWARD_SMEAR if leads_a_little else _BACKWARD_SMEAR)
 
 
 def _samples(evidence: Evidence) -> Iterator[Finding]:

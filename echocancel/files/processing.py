@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -11,13 +11,14 @@ import numpy as np
 
 from echocancel._limits import MAX_FAR_CHANNELS, MAX_MIC_CHANNELS, MAX_RATE
 from echocancel.files import report as reporting
-from echocancel.files.alignment import Alignment, align
-from echocancel.files.diagnosis import Evidence, Finding, diagnose
+from echocancel.files.diagnosis import Evidence, diagnose
 from echocancel.files.measuring import Levels, Timeline
-from echocancel.files.reading import Recording, open_recording
 from echocancel.files.settings import Settings
+from echocancel.files.start_offset import StartOffset, find_offset
 from echocancel.files.streaming import Pass, learn_room
-from echocancel.files.writing import check_destination, choose_encoding, same_file, writing_audio
+from echocancel.files.summary import Summary
+from echocancel.formats.reading import Recording, open_recording
+from echocancel.formats.writing import check_destination, choose_encoding, same_file, writing_audio
 
 if TYPE_CHECKING:
     from echocancel.engine import EchoCanceller
@@ -26,22 +27,6 @@ MAX_FAR_RATE = 384_000  # the far end is resampled, so it may be above the engin
 _PROOF_SECONDS = 1.0  # a filter that stays converged this long has an echo, even one that the search missed
 
 Progress = Callable[[str, float, float | None], None]  # a stage's name, seconds done, and of how many
-
-
-@dataclass(frozen=True)
-class Summary:
-    """What a run found. Its fields are the keys of `--json`."""
-
-    output: str
-    seconds: float
-    sample_rate: int
-    channels: int
-    delay_ms: float | None  # between the files as they are; negative if the microphone started late
-    shift_ms: float
-    drift_ppm: float | None
-    echo_removed_db: float | None
-    times_real_time: float
-    warnings: tuple[Finding, ...]
 
 
 def process_files(
@@ -71,15 +56,15 @@ def process_files(
         canceller = settings.canceller(mic.rate, len(far.channels), len(mic.channels), state)
         started = time.perf_counter()
         declared = mic.declared_frames / mic.rate if mic.declared_frames else None
-        alignment = align(
+        offset = find_offset(
             far, mic, canceller.max_delay_ms, lambda done: progress("lining up", done, declared)
         )
-        frames, seconds = alignment.mic_frames, alignment.mic_frames / mic.rate
+        frames, seconds = offset.mic_frames, offset.mic_frames / mic.rate
         if settings.two_pass:
-            first = Pass(canceller, far, mic, alignment)
+            first = Pass(canceller, far, mic, offset)
             canceller = learn_room(first, lambda done: progress("learning the room", done, None))
 
-        run, levels, timeline = Pass(canceller, far, mic, alignment), Levels(), Timeline(frames, mic.rate)
+        run, levels, timeline = Pass(canceller, far, mic, offset), Levels(), Timeline(frames, mic.rate)
         spectrograms = reporting.Spectrograms(frames, mic.rate) if report else None
         with writing_audio(out_path, choose_encoding(out_path, mic, frames)) as write:
             for block in run:
@@ -90,16 +75,16 @@ def process_files(
                     spectrograms.add(block.mic, block.out)
                 progress("cancelling", block.end / mic.rate, seconds)
 
-    delay_ms = _delay_ms(timeline, alignment)
+    delay_ms = _delay_ms(timeline, offset)
     found = delay_ms is not None
-    evidence = Evidence(seconds, alignment, levels, found, run.bad_samples, canceller.max_delay_ms)
+    evidence = Evidence(seconds, offset, levels, found, run.bad_samples, canceller.max_delay_ms)
     summary = Summary(
         output=str(out_path),
         seconds=seconds,
         sample_rate=mic.rate,
         channels=len(mic.channels),
         delay_ms=_rounded(delay_ms),
-        shift_ms=round(alignment.shift_ms, 1),
+        shift_ms=round(offset.shift_ms, 1),
         drift_ppm=_rounded(canceller.stats.drift_ppm) if found else None,
         echo_removed_db=_rounded(timeline.typical_removed_db) if found else None,
         times_real_time=round(seconds / (time.perf_counter() - started), 1),
@@ -134,14 +119,14 @@ def _without(recording: Recording, other: Recording) -> Recording:
     return replace(recording, channels=rest or recording.channels)
 
 
-def _delay_ms(timeline: Timeline, alignment: Alignment) -> float | None:
+def _delay_ms(timeline: Timeline, offset: StartOffset) -> float | None:
     """The last delay that the engine held, or else what the search of the whole file found."""
-    if not alignment.delays_ms and timeline.converged_seconds < _PROOF_SECONDS:
+    if not offset.delays_ms and timeline.converged_seconds < _PROOF_SECONDS:
         return None  # the engine tries a delay on slighter evidence than a summary should rest on
     held = timeline.delay_ms[np.isfinite(timeline.delay_ms)]
     if len(held):
-        return float(held[-1]) + alignment.shift_ms
-    return alignment.delays_ms[-1] if alignment.delays_ms else None
+        return float(held[-1]) + offset.shift_ms
+    return offset.delays_ms[-1] if offset.delays_ms else None
 
 
 def _rounded(value: float | None) -> float | None:

@@ -9,13 +9,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from echocancel.files.measuring import Timeline
-from echocancel.files.writing import replacing_file
+from echocancel.files.summary import Summary
+from echocancel.formats.writing import replacing_file
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-    from echocancel.files.processing import Summary
 
 _SUFFIXES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 _MAX_COLUMNS = 1_200  # about one a pixel; longer files average more frames into each
@@ -63,7 +62,7 @@ def check_can_draw(path: Path) -> None:
 def draw(
     path: Path,
     name: str,
-    summary: "Summary",
+    summary: Summary,
     spectrograms: Spectrograms,
     timeline: Timeline,
     echo_path: np.ndarray,
@@ -87,14 +86,14 @@ def draw(
         figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=110)
 
 
-def _heading(name: str, summary: "Summary") -> str:
+def _heading(name: str, summary: Summary) -> str:
     lines = ["".join(c if c.isprintable() else "?" for c in name)]
     lines += [f"Warning: {finding.message}" for finding in summary.warnings]
     return "\n".join(textwrap.fill(line, 110) for line in lines)
 
 
 def _draw_spectrograms(
-    figure: "Figure", pair: "tuple[Axes, Axes]", dbfs: np.ndarray, summary: "Summary"
+    figure: "Figure", pair: "tuple[Axes, Axes]", dbfs: np.ndarray, summary: Summary
 ) -> None:
     extent, top = (0, summary.seconds, 0, summary.sample_rate / 2000), dbfs.max()
     for axes, levels, title in zip(pair, dbfs, ("Microphone", "Output"), strict=True):
@@ -106,7 +105,7 @@ def _draw_spectrograms(
     figure.colorbar(image, ax=pair, label="dBFS", pad=0.01, aspect=40)
 
 
-def _draw_removed(axes: "Axes", timeline: Timeline, summary: "Summary") -> None:
+def _draw_removed(axes: "Axes", timeline: Timeline, summary: Summary) -> None:
     typical = summary.echo_removed_db
     _label(
         axes, "Echo removed while the far end talks alone", "dB", typical is not None and f"{typical:.0f} dB"
@@ -117,7 +116,7 @@ def _draw_removed(axes: "Axes", timeline: Timeline, summary: "Summary") -> None:
         axes.set_ylim(bottom=min(axes.get_ylim()[0], 0))
 
 
-def _draw_delay(axes: "Axes", timeline: Timeline, summary: "Summary") -> None:
+def _draw_delay(axes: "Axes", timeline: Timeline, summary: Summary) -> None:
     delays = timeline.delay_ms + summary.shift_ms
     found = summary.delay_ms is not None and bool(np.isfinite(delays).any())
     _label(
@@ -130,7 +129,7 @@ def _draw_delay(axes: "Axes", timeline: Timeline, summary: "Summary") -> None:
         axes.set_ylim(np.nanmin(delays) - margin, np.nanmax(delays) + margin)
 
 
-def _draw_echo_path(axes: "Axes", echo_path: np.ndarray, summary: "Summary") -> None:
+def _draw_echo_path(axes: "Axes", echo_path: np.ndarray, summary: Summary) -> None:
     found = summary.delay_ms is not None and bool(echo_path.any())
     _label(axes, "Echo path", "gain", found and "as found at the end")
     axes.set_xlabel("ms after the far end")

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from echocancel.files.alignment import Alignment
 from echocancel.files.measuring import STEPS_PER_SECOND
-from echocancel.files.reading import Reader, Recording
+from echocancel.files.start_offset import StartOffset
+from echocancel.formats.reading import Reader, Recording
 
 if TYPE_CHECKING:
     from echocancel.engine import EchoCanceller, Stats
@@ -32,15 +32,15 @@ class Pass:
     """One run over the files. With no shift, the engine is fed exactly what `cancel` would feed it."""
 
     def __init__(
-        self, canceller: "EchoCanceller", far: Recording, mic: Recording, alignment: Alignment
+        self, canceller: "EchoCanceller", far: Recording, mic: Recording, offset: StartOffset
     ) -> None:
         self.canceller = canceller
         self.bad_samples = 0
-        self._far, self._mic, self._alignment = far, mic, alignment
+        self._far, self._mic, self._offset = far, mic, offset
 
     def __iter__(self) -> Iterator[Block]:
-        rate, frames, latency = self._mic.rate, self._alignment.mic_frames, self.canceller.latency_samples
-        step, shift = rate // STEPS_PER_SECOND, round(self._alignment.shift_ms * rate / 1000)
+        rate, frames, latency = self._mic.rate, self._offset.mic_frames, self.canceller.latency_samples
+        step, shift = rate // STEPS_PER_SECOND, round(self._offset.shift_ms * rate / 1000)
         lead = rate * _LEAD_IN_MS // 1000 if shift else 0
         with (
             Reader(self._far, rate, -shift - lead) as far_reader,

@@ -2,6 +2,8 @@
 
 These are the paper's equations and nothing else: no delay search, step control or suppressor.
 To clean a call, use `echocancel.EchoCanceller`.
+
+May import: _native
 """
 
 from echocancel.filters.curves import erle_curve, misalignment_curve, misalignment_db

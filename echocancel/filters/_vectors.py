@@ -14,7 +14,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numpy.typing import DTypeLike
 
-from echocancel import _lanes
+from echocancel._native import lanes as _lanes
 
 WIDE = 32  # several registers' worth, so that a loop's bookkeeping is small beside its arithmetic
 NARROW = 8  # for rows of M values, and for small groups of taps

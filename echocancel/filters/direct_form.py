@@ -3,7 +3,7 @@
 import numpy as np
 from numba import uintp
 
-from echocancel._jit import kernel
+from echocancel._native.decorators import kernel
 from echocancel.filters.projection import Projection, grouping, slot_of
 from echocancel.filters.regressor import newest
 

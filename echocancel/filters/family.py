@@ -9,7 +9,7 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from echocancel._jit import entry
+from echocancel._native.decorators import entry
 from echocancel.filters import direct_form, fast_form
 from echocancel.filters._checks import number_between, signal_pair, whole_number
 from echocancel.filters._vectors import WIDE, padded

@@ -7,7 +7,7 @@ is added to the taps a once, as it leaves X. docs/paper.md derives it.
 import numpy as np
 from numba import uintp
 
-from echocancel._jit import inlined, kernel
+from echocancel._native.decorators import inlined, kernel
 from echocancel.filters._vectors import NARROW, WIDE, load, load_narrow, narrow_zeros, store, total, zeros
 from echocancel.filters.projection import Projection, grouping, slot_of
 from echocancel.filters.regressor import newest

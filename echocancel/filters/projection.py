@@ -11,7 +11,7 @@ import numpy as np
 from numba import uintp
 from numpy.typing import DTypeLike
 
-from echocancel._jit import inlined, kernel
+from echocancel._native.decorators import inlined, kernel
 from echocancel.filters._vectors import (
     NARROW,
     WIDE,

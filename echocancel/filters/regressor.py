@@ -10,7 +10,7 @@ import numpy as np
 from numba import uintp
 from numpy.typing import DTypeLike
 
-from echocancel._jit import inlined
+from echocancel._native.decorators import inlined
 from echocancel.filters._vectors import NARROW, WIDE, aligned_zeros, load, load_narrow, padded, store
 
 # The places in `Regressor.cursor`.

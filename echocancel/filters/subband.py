@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from echocancel._jit import inlined, kernel
-from echocancel._lane_math import new_sum, plus, smooth, sum_of
-from echocancel._lanes import (
+from echocancel._native.decorators import inlined, kernel
+from echocancel._native.lane_math import new_sum, plus, smooth, sum_of
+from echocancel._native.lanes import (
     WIDTH,
     Lanes,
     conj,

@@ -1,12 +1,13 @@
 """Echo cancellation on a sound card.
 
-Two processes share the work. The host (`canceller`, `call`, `client`) only exchanges messages. The audio
-process (`worker`, `loop`, `card` and the stages they call) holds PortAudio and the engine, so a host that
-keeps its GIL busy, or a driver that hangs, cannot harm the other.
+Two processes share the work, so that a host that keeps its GIL busy, or a driver that hangs, cannot harm
+the other. `host` runs in the user's process, and `audio` in the other. The files here serve both.
+
+May import: live.host.canceller
 """
 
-from echocancel.live.canceller import LiveCanceller
 from echocancel.live.devices import DeviceError
+from echocancel.live.host.canceller import LiveCanceller
 from echocancel.live.stats import LiveStats
 
 __all__ = ["DeviceError", "LiveCanceller", "LiveStats"]

@@ -6,8 +6,8 @@ import numpy as np
 import soundfile as sf
 
 from echocancel.files.processing import process_files
-from echocancel.files.reading import Reader, open_recording
 from echocancel.files.settings import Settings
+from echocancel.formats.reading import Reader, open_recording
 from tests.signals import echo, noise, ratio_db, speech
 
 RATE = 16000

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from echocancel._jit import entry
-from echocancel._lanes import load, pack, unpack_complex
+from echocancel._native.decorators import entry
+from echocancel._native.lanes import load, pack, unpack_complex
 from echocancel.filters import subband
 from echocancel.filters.subband import GROUP, adapt, new_far_line, new_subband_filter, sum_groups
 

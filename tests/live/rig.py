@@ -128,10 +128,10 @@ class JackServer(Server):
 
     @contextmanager
     def room(self, response=(0.0,), near=()):
-        """Add the devices of `room.py`. Yields a function that reads one of its tracks, so far."""
+        """Add the devices of `virtual_room.py`. Yields a function that reads one of its tracks, so far."""
         folder = Path(tempfile.mkdtemp(dir=self.folder))
         np.savez(folder / "scene.npz", response=np.float32(response), near=np.float32(near))
-        command = (sys.executable, "-P", str(Path(__file__).with_name("room.py")), str(folder))
+        command = (sys.executable, "-P", str(Path(__file__).with_name("virtual_room.py")), str(folder))
         with self.running(*command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
             if not process.stdout.readline():
                 raise RuntimeError((self.folder / f"{Path(sys.executable).name}.log").read_text())

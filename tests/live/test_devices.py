@@ -1,7 +1,7 @@
 import pytest
 
+from echocancel.live.audio.device_plan import DevicePlan
 from echocancel.live.devices import Device, choose, monitor_of
-from echocancel.live.route import Route
 
 CARD = Device(0, "USB Audio (hw:1,0)", "ALSA", 1, 2, 48_000, 0)
 ALIAS = Device(1, "default", "ALSA", 32, 32, 44_100, 1)
@@ -53,4 +53,4 @@ def test_only_a_sound_servers_output_has_a_monitor():
     [(CARD, CARD, True), (CARD, HDMI, False), (ALIAS, ALIAS, False), (MIC, SPEAKER, False)],
 )
 def test_one_stream_serves_both_ends_only_on_one_clock(mic, speaker, shared):
-    assert Route(mic, speaker, plays=True, out=None).shares_clock == shared
+    assert DevicePlan(mic, speaker, plays=True, out=None).shares_clock == shared

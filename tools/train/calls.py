@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from tools.train import devices, sources
+from tools.train import hardware, sources
 from tools.train.shaping import active_rms, from_db, rms, white
 from tools.train.sources import Material
 
@@ -29,23 +29,25 @@ def _levelled(audio: np.ndarray, dbfs: float) -> np.ndarray:
 
 def _echo(rng: Generator, material: Material, far: np.ndarray, rate: int) -> np.ndarray:
     ideal = rng.random() < 0.25
-    played = (channel if ideal else devices.loudspeaker(rng, channel, rate) for channel in far.T)
-    sound = np.sum([devices.acoustic_path(rng, material, channel, rate) for channel in played], axis=0)
-    return devices.delayed(rng, sound, rate)
+    played = (channel if ideal else hardware.loudspeaker(rng, channel, rate) for channel in far.T)
+    sound = np.sum([hardware.acoustic_path(rng, material, channel, rate) for channel in played], axis=0)
+    return hardware.delayed(rng, sound, rate)
 
 
 def _rough_echo(rng: Generator, material: Material, far: np.ndarray, rate: int) -> np.ndarray:
     kind = rng.random()
     if kind < 0.3:
-        return devices.delayed(rng, devices.through(far.sum(axis=1), devices.hall(rng, material, rate)), rate)
+        return hardware.delayed(
+            rng, hardware.through(far.sum(axis=1), hardware.hall(rng, material, rate)), rate
+        )
     echo = _echo(rng, material, far, rate)
-    return devices.mangled(rng, echo, rate) if kind < 0.75 else echo
+    return hardware.mangled(rng, echo, rate) if kind < 0.75 else echo
 
 
 def _near_voice(rng: Generator, material: Material, frames: int, rate: int) -> np.ndarray:
     voice = sources.talker(rng, material, frames, rate, rng.uniform(0.25, 1))
     if rng.random() < 0.55:
-        voice = voice + devices.through(voice, devices.room(rng, material, rate)) * from_db(
+        voice = voice + hardware.through(voice, hardware.room(rng, material, rate)) * from_db(
             rng.uniform(-15, 8)
         )
     if rng.random() < 0.3:  # breaks in late
@@ -78,10 +80,10 @@ def make_call(rng: Generator, material: Material, rough: bool = False) -> Call:
 
     parts = [echo, voice, noise]
     if rng.random() < (0.3 if rough else 0.15):
-        parts = devices.gated(rng, parts, rate)
+        parts = hardware.gated(rng, parts, rate)
     gain = from_db(min(0, -16 - voice_level))
     if rng.random() < 0.15:
-        gain = gain * devices.compressor_gain(rng, np.sum(parts, axis=0), rate)
+        gain = gain * hardware.compressor_gain(rng, np.sum(parts, axis=0), rate)
     if rng.random() < (0.2 if rough else 0.1):  # the microphone clips
         gain = gain * rng.uniform(0.15, 0.9) / max(active_rms(gain * np.sum(parts, axis=0)), rms(noise))
     echo, voice, noise = ((part * gain).astype(np.float32) for part in parts)

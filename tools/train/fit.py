@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from echocancel.engine.bands import new_bands
+from echocancel.engine.room.suppressor.bands import new_bands
 from tools.train.make_data import COMPRESSION, FEATURE_STEP
 from tools.train.model import Model, State, export
 

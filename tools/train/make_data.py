@@ -10,12 +10,12 @@ import numpy as np
 from scipy import fft, signal
 
 from echocancel._limits import DEFAULT_MAX_DELAY_MS
-from echocancel.engine.bands import new_bands
 from echocancel.engine.config import checked_config
-from echocancel.engine.features import FEATURES
-from echocancel.engine.filter_bank import OVERLAP, new_filter_bank
-from echocancel.engine.history import HIGH_PASS_HZ
-from echocancel.engine.room import Room
+from echocancel.engine.room.profile import Room
+from echocancel.engine.room.suppressor.band_features import FEATURES
+from echocancel.engine.room.suppressor.bands import new_bands
+from echocancel.engine.stages.filter_bank import OVERLAP, new_filter_bank
+from echocancel.engine.stages.history import HIGH_PASS_HZ
 from tools.train.calls import Call, make_call
 from tools.train.sources import Material, read_clips
 

@@ -1,4 +1,4 @@
-"""The network of echocancel/engine/network.py in torch, and its export."""
+"""The network of echocancel/engine/room/suppressor/network.py in torch, and its export."""
 
 from pathlib import Path
 
@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from echocancel._atomic import replacing
-from echocancel.engine.bands import BANDS
-from echocancel.engine.features import BAND_FEATURES, FEATURES
-from echocancel.engine.network import CONTEXT, UNITS
+from echocancel.engine.room.suppressor.band_features import BAND_FEATURES, FEATURES
+from echocancel.engine.room.suppressor.bands import BANDS
+from echocancel.engine.room.suppressor.network import CONTEXT, UNITS
 
 _LOCAL_UNITS = 12
 

@@ -1,0 +1,6 @@
+"""Removes what the filters leave: features, a network and its weights, gains and comfort noise.
+
+It reads the stages before it, and changes none of them.
+
+May import: engine.room, engine.stages, filters, _native
+"""

@@ -1,0 +1,21 @@
+"""What a run on a pair of files found."""
+
+from dataclasses import dataclass
+
+from echocancel.files.diagnosis import Finding
+
+
+@dataclass(frozen=True)
+class Summary:
+    """Its fields are the keys of `--json`."""
+
+    output: str
+    seconds: float
+    sample_rate: int
+    channels: int
+    delay_ms: float | None  # between the files as they are; negative if the microphone started late
+    shift_ms: float
+    drift_ppm: float | None
+    echo_removed_db: float | None
+    times_real_time: float
+    warnings: tuple[Finding, ...]

@@ -1,0 +1,6 @@
+"""The audio process: PortAudio's streams, their clocks, and the engine between them.
+
+`lifetime` is where it starts.
+
+May import: live, engine, _native
+"""

@@ -1,0 +1,74 @@
+"""From what was asked for to what will run: the devices, and an engine that suits them."""
+
+import os
+from dataclasses import dataclass
+
+from echocancel._limits import MAX_RATE, MIN_RATE
+from echocancel.engine import EchoCanceller
+from echocancel.engine.resume import resume
+from echocancel.live import pulse
+from echocancel.live.config import LiveConfig
+from echocancel.live.devices import Device, choose, list_devices, monitor_of
+
+_USUAL_RATE = 48_000  # for a microphone whose own rate the engine does not take
+
+
+@dataclass(frozen=True)
+class DevicePlan:
+    mic: Device
+    far: Device
+    plays: bool  # the far device is a loudspeaker to play on, not a loopback to listen to
+    out: Device | None
+
+    @property
+    def shares_clock(self) -> bool:
+        """Whether one duplex stream can serve both. ALSA's `default` and its like may hide two cards."""
+        if not self.plays or self.mic.pulse_name:
+            return False
+        one_card = self.mic == self.far and (self.mic.system != "ALSA" or "(hw:" in self.mic.name)
+        return one_card or (self.mic.on_jack and self.far.on_jack)
+
+
+def plan_devices(config: LiveConfig) -> DevicePlan:
+    devices = list_devices()
+    mic = choose(devices, config.mic, "input")
+    if config.virtual_mic and not any(device.pulse_name for device in devices):
+        raise ValueError(
+            "a virtual microphone needs PulseAudio or PipeWire running, with pactl and ALSA's pulse plug-in "
+            "(Debian: pulseaudio-utils libasound2-plugins); elsewhere, send the output to a loopback device"
+        )
+    if config.virtual_mic and mic.pulse_name == pulse.VIRTUAL_MIC:
+        raise ValueError("the virtual microphone cannot listen to itself; choose the real microphone")
+    if config.far is not None:
+        far, plays = choose(devices, config.far, "input"), False
+    else:
+        speaker = choose(devices, config.speaker, "output")
+        monitor = monitor_of(devices, speaker) if config.find_far else None
+        far, plays = monitor or speaker, monitor is None
+    if far == mic and not plays:
+        raise ValueError(f"{mic} is both the microphone and the far end; choose another device for one")
+    out = None if config.out_device is None else choose(devices, config.out_device, "output")
+    if out is not None and far == monitor_of(devices, out):
+        raise ValueError(f"the output to {out} would come back as the far end; choose another output")
+    return DevicePlan(mic, far, plays, out)
+
+
+def make_engine(config: LiveConfig, plan: DevicePlan) -> EchoCanceller:
+    if config.state is not None and os.path.exists(config.state):
+        engine = resume(config.state, {"sample_rate": config.sample_rate, **config.settings})
+    else:
+        own_rate = plan.mic.rate if MIN_RATE <= plan.mic.rate <= MAX_RATE else _USUAL_RATE
+        rate = own_rate if config.sample_rate is None else config.sample_rate
+        far_channels = min(config.wanted_far_channels, _far_capacity(plan))
+        engine = EchoCanceller(rate, **{"far_channels": far_channels, **config.settings})
+    for device, needed, present in (
+        (plan.mic, engine.mic_channels, plan.mic.inputs),
+        (plan.far, engine.far_channels, _far_capacity(plan)),
+    ):
+        if needed > present:
+            raise ValueError(f"{needed} channels are needed and {device} has {present}; ask for fewer")
+    return engine
+
+
+def _far_capacity(plan: DevicePlan) -> int:
+    return plan.far.outputs if plan.plays else plan.far.inputs

@@ -1,0 +1,176 @@
+"""PortAudio's streams. Their callbacks only move samples through rings, count dropouts and wake the loop."""
+
+import queue
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+from echocancel.engine import EchoCanceller
+from echocancel.live import pulse
+from echocancel.live.audio.device_plan import DevicePlan
+from echocancel.live.audio.outlet import Outlet
+from echocancel.live.audio.player import Player
+from echocancel.live.audio.stream_sync import Inlet, StreamSync, TwoClockSync
+from echocancel.live.blocks import Block
+from echocancel.live.devices import PULSE_KINDS, Device, DeviceError, Direction, portaudio
+
+_PERIOD_SECONDS = 0.01
+_COMMON_RATES = (48_000, 44_100, 32_000, 16_000, 96_000, 8_000)
+# A loopback may deliver a sound later than the microphone hears it. The microphone waits this long for it.
+_LOOPBACK_LEAD_SECONDS = 0.03
+_JACK_RESERVE_SECONDS = 0.005  # for the output: JACK's periods are regular, so it needs little
+_LOST_SECONDS = 2.5  # with no callback. Longer than a busy system stalls, and in time to end within 5 s
+_FIRST_CALL_SECONDS = 8.0  # a sleeping Bluetooth device or an idle sound server takes seconds to wake
+_WAIT_SECONDS = 0.1
+
+
+@dataclass
+class _Stream:
+    device: Device
+    portaudio: Any = None
+    dropouts: int = 0
+    patience: float = _FIRST_CALL_SECONDS
+
+
+class Streams:
+    """The open devices of one session."""
+
+    def __init__(self, plan: DevicePlan, engine: EchoCanceller, buffer_ms: float) -> None:
+        self.player: Player | None = None
+        self.outlet: Outlet | None = None
+        self.lost = False
+        self._plan, self._engine, self._buffer_seconds = plan, engine, buffer_ms / 1000
+        self._streams: list[_Stream] = []
+        self._wake: queue.SimpleQueue[None] = queue.SimpleQueue()  # its `put` never waits
+        self.sync = self._open_duplex() if plan.shares_clock else self._open_apart()
+        if plan.out is not None:
+            self._open_outlet(plan.out)
+
+    @property
+    def dropouts(self) -> int:
+        parts = (*self._streams, self.sync, self.player, self.outlet)
+        return sum(part.dropouts for part in parts if part is not None)
+
+    def start(self) -> None:
+        for stream in self._streams:
+            try:
+                stream.portaudio.start()
+            except portaudio().PortAudioError as error:
+                raise _cannot_open(stream.device, error) from None
+
+    def wait(self) -> None:
+        """Wait a moment for a callback. Raises `DeviceError` once a stream has stopped calling."""
+        began = time.monotonic()
+        with suppress(queue.Empty):
+            self._wake.get(timeout=_WAIT_SECONDS)
+        waited = min(time.monotonic() - began, 2 * _WAIT_SECONDS)  # any more, and the machine slept
+        for stream in self._streams:
+            stream.patience -= waited
+            if stream.patience < 0:
+                self.lost = True
+                raise lost_device(stream.device)
+
+    def close(self) -> None:
+        """Play out and close the streams. This can hang for ever if their server has just died."""
+        for stream in [] if self.lost else self._streams:
+            stream.portaudio.stop()
+            stream.portaudio.close()
+
+    def _open_duplex(self) -> StreamSync:
+        def move(heard: Block, played: Block, now: float) -> bool:
+            player.fill(played)
+            fits = min(far.ring.room, mic.ring.room) >= len(heard)  # both or neither, to stay in step
+            return fits and far.put(played, now) and mic.put(heard, now)
+
+        engine, plan = self._engine, self._plan
+        ends = {"input": (plan.mic, engine.mic_channels), "output": (plan.far, engine.far_channels)}
+        rate, channels = self._open(move, **ends)
+        player = self.player = Player(rate, engine.far_channels, channels)
+        far = Inlet(rate, engine.sample_rate, engine.far_channels)
+        mic = Inlet(rate, engine.sample_rate, engine.mic_channels)
+        return StreamSync(far, mic)
+
+    def _open_apart(self) -> StreamSync:
+        def play(played: Block, now: float) -> bool:
+            player.fill(played)
+            return far.put(played, now)
+
+        engine, plan = self._engine, self._plan
+        rate, _ = self._open(lambda block, now: mic.put(block, now), input=(plan.mic, engine.mic_channels))
+        mic: Inlet = Inlet(rate, engine.sample_rate, engine.mic_channels)
+        if plan.plays:
+            rate, channels = self._open(play, output=(plan.far, engine.far_channels))
+            player = self.player = Player(rate, engine.far_channels, channels)
+        else:
+            rate, _ = self._open(
+                lambda block, now: far.put(block, now), input=(plan.far, engine.far_channels)
+            )
+        far: Inlet = Inlet(rate, engine.sample_rate, engine.far_channels, trimmable=True)
+        return TwoClockSync(far, mic, engine.sample_rate, 0.0 if plan.plays else _LOOPBACK_LEAD_SECONDS)
+
+    def _open_outlet(self, device: Device) -> None:
+        def send(block: Block, _now: float) -> bool:
+            outlet.fill(block)
+            return True
+
+        engine = self._engine
+        rate, channels = self._open(send, output=(device, min(engine.mic_channels, device.outputs)))
+        reserve = _JACK_RESERVE_SECONDS if device.on_jack and self._plan.mic.on_jack else self._buffer_seconds
+        outlet = self.outlet = Outlet(engine.sample_rate, engine.mic_channels, rate, channels, reserve)
+
+    def _open(self, move: Callable[..., bool], **ends: tuple[Device, int]) -> tuple[int, int]:
+        """Open an `input`, an `output` or both, each a device and the channels needed of it.
+
+        `move` gets the blocks and the time, and says whether it lost nothing. Returns the rate, and the
+        channels of the last end.
+        """
+        audio = portaudio()
+        device = next(iter(ends.values()))[0]
+        direction: Direction = "input" if "input" in ends else "output"
+        opener = audio.Stream if len(ends) == 2 else getattr(audio, f"{direction.title()}Stream")
+        # Mono plays on both loudspeakers of a pair. Some cards only open with all their channels.
+        least = [max(n, min(d.outputs, 2)) if end == "output" else n for end, (d, n) in ends.items()]
+        most = [d.outputs if end == "output" else d.inputs for end, (d, _) in ends.items()]
+        indices = [d.portaudio_index for d, _ in ends.values()]
+        stream, errors = _Stream(device), []
+        for rate in dict.fromkeys((device.rate, self._engine.sample_rate, *_COMMON_RATES)):
+            for channels in (least, most):
+                try:
+                    with pulse.selecting(PULSE_KINDS[direction], device.pulse_name):
+                        stream.portaudio = opener(
+                            samplerate=rate,
+                            device=indices if len(ends) == 2 else indices[0],
+                            channels=channels if len(ends) == 2 else channels[0],
+                            dtype="float32",
+                            blocksize=0 if device.on_jack else round(_PERIOD_SECONDS * rate),  # 0: JACK's own
+                            latency="low" if device.on_jack else self._buffer_seconds,
+                            callback=self._callback(stream, move),
+                        )
+                except audio.PortAudioError as error:
+                    errors.append(error)
+                else:
+                    self._streams.append(stream)
+                    return rate, channels[-1]
+        raise _cannot_open(device, errors[0])
+
+    def _callback(self, stream: _Stream, move: Callable[..., bool]) -> Callable[..., None]:
+        def callback(*arguments: Any) -> None:  # one or two blocks, then frames, times and status
+            if not move(*arguments[:-3], time.perf_counter()) or arguments[-1]:
+                stream.dropouts += 1
+            stream.patience = _LOST_SECONDS
+            if self._wake.empty():
+                self._wake.put(None)
+
+        return callback
+
+
+def lost_device(device: Device) -> DeviceError:
+    return DeviceError(f"the device {device} was lost; reconnect it or restart its sound server")
+
+
+def _cannot_open(device: Device, error: Exception) -> DeviceError:
+    return DeviceError(
+        f"cannot open {device}: {error.args[0]}; close other programs that use it, or choose another device"
+    )

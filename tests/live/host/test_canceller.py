@@ -1,0 +1,170 @@
+"""A 16 kHz program on a card that only does 48 kHz. The tests share one session where they can."""
+
+import asyncio
+import ctypes
+import os
+import signal
+import subprocess
+
+import numpy as np
+import psutil
+import pytest
+
+from echocancel import LiveCanceller
+from echocancel.live.host import connection
+from tests.live.programs import FIRST_RUN, python, small_room
+from tests.live.rig import PATIENCE, wait_until
+from tests.signals import ratio_db, speech
+
+RATE, CARD_RATE = 16_000, 48_000
+
+
+@pytest.fixture(scope="module")
+def track(jack_48k):
+    with jack_48k.room(small_room(np.random.default_rng(0), CARD_RATE)) as track:
+        yield track
+
+
+@pytest.fixture(scope="module")
+def session(track):
+    with LiveCanceller(RATE, mic="room", speaker="room") as audio:
+        yield audio
+
+
+@pytest.fixture
+def audio(session):
+    """The session, with nothing queued or unread."""
+    session.stop_playback()
+    with pytest.raises(TimeoutError):
+        while True:
+            session.read(RATE // 100, timeout=0)
+    session.read(RATE // 5, PATIENCE)
+    return session
+
+
+def tone(seconds, rate):
+    return 0.1 * np.cos(2 * np.pi * 440 * np.arange(round(seconds * rate)) / rate)
+
+
+def test_a_program_does_not_hear_itself(audio, track):
+    start = len(track("mic"))
+    audio.play(speech(np.random.default_rng(1), 3.5, 24_000), 24_000)
+    out = audio.read(3 * RATE, PATIENCE)
+    assert out.shape == (3 * RATE,) and out.dtype == np.float32
+    echo = track("mic", start)[: 3 * CARD_RATE : CARD_RATE // RATE]
+    assert ratio_db(echo[2 * RATE :], out[2 * RATE :]) > 12
+    assert 30 <= audio.stats.delay_ms <= 100
+    assert audio.stats.warnings == ()
+
+
+def test_chunks_play_without_a_gap_while_the_host_holds_its_gil(audio, track):
+    def card_ran_during_a_hold():
+        before = len(track("speaker"))
+        ctypes.PyDLL(None).usleep(600_000)  # PyDLL keeps the GIL during the call
+        return len(track("speaker")) - before > 0.3 * CARD_RATE
+
+    lost_before = audio.stats.lost_frames
+    start, source = len(track("speaker")), np.int16(32768 * tone(1.2, 22_050))
+    for chunk in np.array_split(source, 3):
+        audio.play(chunk, 22_050)
+    wait_until(lambda: audio.queued_seconds < 1.1, "playback to start")
+    wait_until(card_ran_during_a_hold, "audio that does not need this process's GIL")
+    assert audio.wait_playback(PATIENCE)
+    wait_until(lambda: len(np.trim_zeros(track("speaker", start), "f")) > 1.3 * CARD_RATE, "the tone's end")
+    played = np.trim_zeros(track("speaker", start))
+    ideal, middle = tone(1.2, CARD_RATE), slice(200, round(1.19 * CARD_RATE))
+    assert ratio_db(ideal[middle], played[middle] - ideal[middle]) > 50
+    assert audio.stats.lost_frames == lost_before
+
+
+def test_stop_playback_silences_the_loudspeaker_and_empties_the_queue(audio, track):
+    audio.play(tone(500, 8_000), 8_000)
+    assert 400 < audio.queued_seconds <= 500.01
+    assert not audio.wait_playback(timeout=0.01)
+    wait_until(lambda: track("speaker")[-100:].any(), "the tone")
+    audio.stop_playback()
+    assert audio.queued_seconds == 0
+    wait_until(lambda: not track("speaker")[-100:].any(), "silence")
+    assert audio.queued_seconds == 0
+
+
+def test_async_for_gives_blocks_of_20_ms(audio):
+    async def listen():
+        shapes = []
+        async for block in audio:
+            shapes.append(block.shape)
+            if len(shapes) == 10:
+                return shapes
+
+    assert asyncio.run(asyncio.wait_for(listen(), PATIENCE)) == [(320,)] * 10
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((b"\0\0",), "frombuffer"),
+        ((np.zeros(9, np.int32),), "not int32"),
+        ((np.zeros((2, 900)),), "transpose"),
+        ((np.zeros(9), 0), "sample_rate"),
+        ((np.zeros(601 * 4000, np.int16), 4000), "at most 600 s"),
+    ],
+)
+def test_bad_audio_is_refused_with_the_remedy(session, arguments, message):
+    with pytest.raises(ValueError, match=message):
+        session.play(*arguments)
+
+
+def test_a_reader_that_falls_behind_loses_the_oldest_audio_and_is_told(audio, monkeypatch):
+    before = audio.stats
+    monkeypatch.setattr(connection, "MAX_UNREAD_SECONDS", 0.1)
+    wait_until(lambda: audio.stats.lost_frames > before.lost_frames, "audio to be discarded")
+    assert audio.stats.dropouts > before.dropouts
+    with pytest.raises(TimeoutError):
+        audio.read(RATE // 5, timeout=0)
+
+
+def test_the_death_of_the_audio_process_is_raised(pulseaudio):
+    others = set(psutil.Process().children())
+    with LiveCanceller(RATE) as audio:
+        (worker,) = set(psutil.Process().children()) - others
+        worker.kill()
+        with pytest.raises(RuntimeError, match="audio process died"):
+            audio.read(30 * RATE, PATIENCE)
+
+
+def test_a_script_needs_no_guard_and_leaves_no_process_even_if_it_forked(track, tmp_path):
+    (tmp_path / "script.py").write_text(
+        "import os, sys\n"
+        "from echocancel import LiveCanceller\n"
+        "audio = LiveCanceller(16000, mic='room', speaker='room')\n"
+        "forked = os.fork()\n"
+        "if forked: print(forked, flush=True)\n"
+        "sys.stdin.read()\n"
+    )
+    with python("script.py", cwd=tmp_path, stdin=subprocess.PIPE) as script:
+        forked = int(script.stdout.readline())
+        (worker,) = (child for child in psutil.Process(script.pid).children() if child.pid != forked)
+        os.kill(script.pid, signal.SIGKILL)
+        wait_until(lambda: has_ended(worker), "the audio process to end", FIRST_RUN)
+        assert not has_ended(psutil.Process(forked))
+
+
+def has_ended(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"sample_rate": 100}, "from 8000 to 96000"),
+        ({"speaker": "a", "far": "b"}, "only one"),
+        ({"buffer_ms": float("nan")}, "from 5 to 500"),
+        ({"state": "no/such/room.npz"}, "does not exist"),
+    ],
+)
+def test_bad_settings_are_refused_before_any_device_is_touched(no_server, settings, message):
+    with pytest.raises(ValueError, match=message):
+        LiveCanceller(**{"sample_rate": RATE, **settings})

@@ -1,0 +1,241 @@
+"""Time echocancel beside WebRTC AEC3, and print Markdown tables of speed, memory and start-up.
+
+    python -m tools.measure.benchmark
+
+Needs the `benchmark` extra and two idle cores. Settings are the defaults, and times include the Python call.
+The audio is the synthetic sample call, whose delay jumps twice. Things that are compared take turns, and each
+chunk's time is its median over the rounds, which drops the machine's hiccups and keeps the canceller's own.
+"""
+
+import multiprocessing
+import os
+import platform
+import subprocess
+import sys
+import tempfile
+import threading
+import tracemalloc
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
+from importlib.metadata import version
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+from llvmlite.binding import get_host_cpu_name
+
+from echocancel import EchoCanceller
+from tools import script
+from tools.audio import SAMPLES, fit, read
+from tools.measure.stage_costs import StageTimer
+
+Audio = tuple[np.ndarray, np.ndarray]  # far, mic
+Process = Callable[[np.ndarray, np.ndarray], object]
+Rows = Iterator[tuple[str, str, str]]  # what, measured, aim
+
+RATE, FULLBAND = 16_000, 48_000
+CHUNK_MS, SERVER_CHUNK_MS = 10, 100
+DELAY_JUMPS = ((4, 0.2), (8, 0.05))  # from this second on, the microphone is this many seconds later
+PARALLEL_PASSES = 20  # through the call, so that a worker's turn lasts about a second
+MEMORY_CANCELLERS = 10
+
+
+def sample_call(rate: int) -> Audio:
+    far, steady = (read(SAMPLES / f"call_{part}.wav", rate)[0] for part in ("far", "mic"))
+    mic = steady.copy()
+    for second, extra in DELAY_JUMPS:
+        mic[second * rate :] = fit(steady, len(mic), start=round(extra * rate))[second * rate :]
+    return far, mic
+
+
+def chunk_times(process: Process, audio: Audio, rate: int = RATE, chunk_ms: int = CHUNK_MS) -> np.ndarray:
+    """The seconds that each chunk takes."""
+    times = []
+    for far, mic in zip(*(signal.reshape(-1, rate * chunk_ms // 1000) for signal in audio), strict=True):
+        started = perf_counter()
+        process(far, mic)
+        times.append(perf_counter() - started)
+    return np.array(times)
+
+
+def in_turn(rounds: int, *measures: Callable[[], Any]) -> list[np.ndarray]:
+    """The median of each measure. They alternate, so a busy spell on the machine slows them alike."""
+    results = [[measure() for measure in measures] for _ in range(rounds)]
+    return [np.median(column, axis=0) for column in zip(*results, strict=True)]
+
+
+def feed(canceller: EchoCanceller, audio: Audio, seconds: int) -> None:
+    for _ in range(seconds * RATE // len(audio[0])):
+        canceller.process(*audio)
+
+
+def beside_aec3(rate: int, aim: str, rounds: int) -> Rows:
+    import pywebrtc_audio
+
+    far, mic = sample_call(rate)
+    ours, theirs = in_turn(
+        rounds,
+        lambda: chunk_times(EchoCanceller(rate).process, (far, mic), rate),
+        lambda: chunk_times(pywebrtc_audio.EchoCanceller(rate).process, (mic, far), rate),
+    )
+    name = f"{rate // 1000} kHz"
+    yield f"{name}: a {CHUNK_MS} ms chunk", f"{ours.mean() * 1e6:.0f} µs (AEC3 {theirs.mean() * 1e6:.0f})", ""
+    yield f"{name}: speed over AEC3's", f"{theirs.mean() / ours.mean():.2f}", f"at least {aim}"
+    yield f"{name}: slowest chunk over AEC3's mean", f"{ours.max() / theirs.mean():.1f}", "at most 8"
+    calls, their_calls = (int(CHUNK_MS / 1000 / times.mean()) for times in (ours, theirs))
+    yield f"{name}: calls that fill one core", f"{calls} (AEC3 {their_calls})", ""
+
+
+def line_profile(rounds: int) -> Rows:
+    (far, rate), (mic, _) = (read(SAMPLES / f"line_{part}.wav") for part in ("far", "mic"))
+    (times,) = in_turn(
+        rounds, lambda: chunk_times(EchoCanceller(rate, profile="line").process, (far, mic), rate)
+    )
+    yield f"Line profile, {rate // 1000} kHz: a {CHUNK_MS} ms chunk", f"{times.mean() * 1e6:.0f} µs", ""
+
+
+def after_silence(rounds: int) -> Rows:
+    """State that decays in silence can turn denormal, and slow every later operation."""
+    call = sample_call(RATE)
+    silence = np.zeros_like(call[0]), np.zeros_like(call[1])
+    talking, resting = EchoCanceller(RATE), EchoCanceller(RATE)
+    resting.process(*call)
+    feed(resting, silence, seconds=600)
+    speech, quiet = in_turn(
+        rounds, lambda: chunk_times(talking.process, call), lambda: chunk_times(resting.process, silence)
+    )
+    yield (
+        "Time after ten minutes of silence, over time in speech",
+        f"{quiet.sum() / speech.sum():.2f}",
+        "at most 1",
+    )
+
+
+def scaling(rounds: int) -> Rows:
+    call = sample_call(RATE)
+    long_call = np.tile(call[0], 10), np.tile(call[1], 10)
+    double_tail_ms = 2 * EchoCanceller(RATE).tail_ms
+    plain, longer, double_tail = in_turn(
+        rounds,
+        lambda: chunk_times(EchoCanceller(RATE).process, call),
+        lambda: chunk_times(EchoCanceller(RATE).process, long_call),
+        lambda: chunk_times(EchoCanceller(RATE, tail_ms=double_tail_ms).process, call),
+    )
+    yield "Time for ten times the audio", f"{longer.sum() / plain.sum():.1f} times", "at most 10"
+    yield "Time for twice the tail", f"{double_tail.sum() / plain.sum():.2f} times", "at most 2"
+
+
+def _serve(barrier: threading.Barrier) -> float:
+    """One worker's seconds for its call. The barrier starts both together, after their set-up."""
+    canceller, call = EchoCanceller(RATE), sample_call(RATE)
+    barrier.wait()
+    started = perf_counter()
+    for _ in range(PARALLEL_PASSES):
+        chunk_times(canceller.process, call, chunk_ms=SERVER_CHUNK_MS)
+    return perf_counter() - started
+
+
+def threads_and_processes(rounds: int) -> Rows:
+    def both_done(pool: Executor) -> float:
+        return max(pool.map(_serve, [barrier, barrier]))
+
+    context = multiprocessing.get_context("spawn")
+    with (
+        context.Manager() as manager,
+        ThreadPoolExecutor(2) as threads,
+        ProcessPoolExecutor(2, context) as processes,
+    ):
+        barrier = manager.Barrier(2)
+        threaded, separate = in_turn(rounds, lambda: both_done(threads), lambda: both_done(processes))
+    name = f"Two threads' throughput over two processes', {SERVER_CHUNK_MS} ms chunks"
+    yield name, f"{separate / threaded:.2f}", "at least 0.9"
+
+
+def memory() -> Rows:
+    """Compiled kernels cannot allocate, so tracemalloc sees all that a canceller holds."""
+    call = sample_call(RATE)
+    EchoCanceller(RATE).process(*call)  # load the code and the tables that all cancellers share
+    tracemalloc.start()
+    cancellers = [EchoCanceller(RATE) for _ in range(MEMORY_CANCELLERS)]
+    for canceller in cancellers:
+        canceller.process(*call)
+    before = tracemalloc.get_traced_memory()[0]
+    feed(cancellers[0], call, seconds=3600)
+    growth = tracemalloc.get_traced_memory()[0] - before
+    tracemalloc.stop()
+    yield "Memory for each canceller", f"{before / MEMORY_CANCELLERS / 1e6:.2f} MB", "under 2 MB"
+    yield "Its growth in an hour of audio", f"{growth / 1e3:.1f} kB", "none"
+
+
+def start_up(rounds: int) -> Rows:
+    def seconds(*arguments: str | Path) -> float:
+        started = perf_counter()
+        command = [sys.executable, "-m", "echocancel", *arguments]
+        subprocess.run(command, env=os.environ | {"NUMBA_CACHE_DIR": empty}, check=True, capture_output=True)
+        return perf_counter() - started
+
+    with tempfile.TemporaryDirectory() as empty:
+        process = "process", SAMPLES / "call_far.wav", SAMPLES / "call_mic.wav", Path(empty, "out.wav")
+        cold = seconds(*process)
+        warm, usage = in_turn(rounds, lambda: seconds(*process), lambda: seconds("--help"))
+    yield "`process` on the sample: first run, which compiles", f"{cold:.1f} s", "about 20 s"
+    yield "`process` on the sample: later runs", f"{warm:.2f} s", "about 1.5 s"
+    yield "`--help`", f"{usage:.2f} s", ""
+
+
+def stage_rows(rounds: int) -> Iterator[list[str]]:
+    timer = StageTimer()
+
+    def measure(rate: int) -> dict[str, float]:
+        call = sample_call(rate)
+        return timer.seconds(rate, lambda canceller: chunk_times(canceller.process, call, rate))
+
+    runs = [[measure(rate) for _ in range(rounds)] for rate in (RATE, FULLBAND)]
+    for stage in runs[0][0]:
+        yield [stage, *(f"{np.median([run[stage] for run in at_rate]) * 1e6:.1f}" for at_rate in runs)]
+
+
+def hardware() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = (line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
+    packages = ", ".join(f"{name} {version(name)}" for name in ("numba", "numpy", "pywebrtc-audio"))
+    return (
+        f"{next(names, platform.machine())} ({get_host_cpu_name()}), {os.cpu_count()} cores, "
+        f"{platform.system()}, Python {platform.python_version()}, {packages}."
+    )
+
+
+PARTS: dict[str, Callable[[int], Rows]] = {
+    "16k": lambda rounds: beside_aec3(RATE, "1.5", rounds),
+    "48k": lambda rounds: beside_aec3(FULLBAND, "1", rounds),
+    "line": line_profile,
+    "silence": after_silence,
+    "scaling": scaling,
+    "threads": threads_and_processes,
+    "memory": lambda _: memory(),
+    "start-up": start_up,
+}
+
+
+def main() -> None:
+    parser = script.parser(__doc__)
+    parser.add_argument("--only", nargs="+", choices=[*PARTS, "stages"], default=[*PARTS, "stages"])
+    parser.add_argument("--rounds", type=int, choices=range(1, 100), default=5, metavar="N")
+    args = parser.parse_args()
+    print(hardware(), end="\n\n")
+    rows: list[tuple[str, str, str]] = []
+    for name, part in PARTS.items():
+        if name in args.only:
+            script.note(name)
+            rows += part(args.rounds)
+    if rows:
+        script.print_table(["What", "Measured", "Aim"], rows)
+    if "stages" in args.only:
+        script.note("stages")
+        script.print_table([f"Stage, µs for {CHUNK_MS} ms", "16 kHz", "48 kHz"], stage_rows(args.rounds))
+
+
+if __name__ == "__main__":
+    script.run(main, extra="benchmark")

@@ -1,0 +1,1 @@
+"""Makes synthetic speech, and the sample calls."""
