@@ -13,7 +13,7 @@ _HOMES = {"EchoCanceller": "engine", "Stats": "engine", "cancel": "engine", "Liv
 
 
 def __getattr__(name: str) -> Any:
-    """Import on first use, so that `echocancel --help` does not wait for Numba."""
+    """Import on first use, so that `echocancel --help` does not wait for NumPy."""
     if name not in _HOMES:
         raise AttributeError(f"module 'echocancel' has no attribute {name!r}")
     return getattr(import_module(f"echocancel.{_HOMES[name]}"), name)

@@ -1,7 +1,17 @@
-"""Elementary functions of lanes, by short series, since libm works on one number at a time."""
+"""Elementary functions of lanes, by short series, since the library calls no libm."""
 
 from echocancel._native.decorators import inlined
-from echocancel._native.lanes import Lanes, from_parts, imag, lanes, maximum, minimum, real, split_exponent
+from echocancel._native.lanes import (
+    Lanes,
+    first,
+    from_parts,
+    imag,
+    lanes,
+    maximum,
+    minimum,
+    real,
+    split_exponent,
+)
 
 
 @inlined
@@ -21,6 +31,19 @@ def exp(x: Lanes) -> Lanes:
     for _ in range(5):
         y = y * y
     return y
+
+
+@inlined
+def scalar_log(x: float) -> float:
+    return first(log(lanes(x)))
+
+
+@inlined
+def scalar_phasor(angle: float) -> complex:
+    """e**(i angle), to within 4e-4 for |angle| <= 2 pi."""
+    quarter = phasor(lanes(angle / 4))
+    whole = (quarter * quarter) * (quarter * quarter)
+    return complex(first(real(whole)), first(imag(whole)))
 
 
 @inlined

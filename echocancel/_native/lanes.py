@@ -1,40 +1,36 @@
-"""Sixteen float32 numbers, real or complex, as one value inside a kernel.
+"""Several numbers, real or complex, as one value inside a kernel.
 
-Sixteen neighbouring bins go through the same maths at once, and their sums stay in registers. The
-values are LLVM's generic vectors, which it maps to whatever the CPU has, so no instruction set is
-named and nothing depends on the loop vectoriser. `+ - * /` work between lanes and plain numbers.
+Neighbouring bins go through the same maths at once, and their sums stay in registers. The values are LLVM's
+generic vectors, which it maps to whatever the CPU has, so no instruction set is named and nothing depends
+on the loop vectoriser. `+ - * /` work between lanes and plain numbers.
 
-In memory, real lanes are a last axis of 16, and complex lanes two last axes of (2, 16): the real
-parts, then the imaginary ones. Arrays are C-contiguous, and indices are neither checked nor wrapped.
+Lanes are sixteen float32 numbers, unless they come from `load_run`. In memory, real lanes are a last axis
+of 16, and complex lanes two last axes of (2, 16): the real parts, then the imaginary ones.
+
+The operations are only declared here. `tools/compile/lane_code.py` gives each its code.
 """
 
 import math
-import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numpy.typing import DTypeLike
 
 WIDTH = 16
+CACHE_LINE = 64  # bytes, which is also the size of one value
+TILE = 4 * WIDTH  # outputs that `dot_tile` sums together in registers
 
 Lanes = Any  # in annotations; such values exist only in compiled code
-
-_I32 = ir.IntType(32)
-_VECTOR, _BITS = ir.VectorType(ir.FloatType(), WIDTH), ir.VectorType(_I32, WIDTH)
-_PAIR = ir.LiteralStructType([_VECTOR, _VECTOR])
-_ALIGNMENT = 64  # bytes in one value, and in a cache line
+Index = int | tuple[int, ...]
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def zeros(*shape: int, dtype: DTypeLike = np.float32) -> np.ndarray:
     """Return zeros that start on a cache line, so that no value straddles two."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + _ALIGNMENT, np.uint8)
-    start = -raw.ctypes.data % _ALIGNMENT
+    raw = np.zeros(size + CACHE_LINE, np.uint8)
+    start = -raw.ctypes.data % CACHE_LINE
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
@@ -61,210 +57,112 @@ def unpack_complex(packed: np.ndarray) -> np.ndarray:
     return parts[..., 0] + 1j * parts[..., 1]
 
 
-class _LanesType(types.Type):
-    pass
+def operation(function: _Function) -> _Function:
+    """Mark a declaration whose code the compiler supplies."""
+    vars(function)["compiled_as"] = "operation"
+    return function
 
 
-_REAL, _COMPLEX = _LanesType("real_lanes"), _LanesType("complex_lanes")
-
-
-@register_model(_LanesType)
-class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _PAIR if kind == _COMPLEX else _VECTOR)
-
-
-def _constant(value: float, vector: Any = _VECTOR) -> Any:
-    return ir.Constant(vector, [value] * WIDTH)
-
-
-def _parts(context: Any, builder: Any, kind: Any, value: Any) -> list[Any]:
-    """Return one vector for a real value and two for a complex one. A plain number fills every lane."""
-    if kind == _REAL:
-        return [value]
-    if kind == _COMPLEX or isinstance(kind, types.Complex):
-        part_kind = _REAL if kind == _COMPLEX else kind.underlying_float
-        return [_parts(context, builder, part_kind, builder.extract_value(value, i))[0] for i in (0, 1)]
-    number = context.cast(builder, value, kind, types.float32)
-    first = builder.insert_element(_constant(0), number, _I32(0))
-    return [builder.shuffle_vector(first, first, _constant(0, _BITS))]
-
-
-def _join(builder: Any, parts: list[Any]) -> Any:
-    return parts[0] if len(parts) == 1 else cgutils.make_anonymous_struct(builder, parts)
-
-
-def _widest(*kinds: Any) -> Any:
-    return _COMPLEX if any(k == _COMPLEX or isinstance(k, types.Complex) for k in kinds) else _REAL
-
-
-def _lowering(emit: Callable[..., list[Any]]) -> Callable[..., Any]:
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        operands = [_parts(context, builder, *pair) for pair in zip(signature.args, values, strict=True)]
-        return _join(builder, emit(builder, *operands))
-
-    return lower
-
-
-def _add(b: Any, x: list[Any], y: list[Any]) -> list[Any]:
-    return [*map(b.fadd, x, y), *x[len(y) :], *y[len(x) :]]
-
-
-def _subtract(b: Any, x: list[Any], y: list[Any]) -> list[Any]:
-    return [*map(b.fsub, x, y), *x[len(y) :], *map(b.fneg, y[len(x) :])]
-
-
-def _multiply(b: Any, x: list[Any], y: list[Any]) -> list[Any]:
-    terms = [b.fmul(p, q) for p in x for q in y]
-    return terms if len(terms) < 4 else [b.fsub(terms[0], terms[3]), b.fadd(terms[1], terms[2])]
-
-
-def _divide(b: Any, x: list[Any], y: list[Any]) -> list[Any]:
-    (divisor,) = y  # real divisors only
-    return [b.fdiv(part, divisor) for part in x]
-
-
-def _define_operator(symbol: Any, emit: Callable[..., list[Any]]) -> None:
-    @type_callable(symbol)
-    def _(context: Any) -> Any:
-        return lambda x, y: _widest(x, y) if isinstance(x, _LanesType) or isinstance(y, _LanesType) else None
-
-    for kinds in (_LanesType, _LanesType), (_LanesType, types.Number), (types.Number, _LanesType):
-        lower_builtin(symbol, *kinds)(_lowering(emit))
-
-
-for _name, _emit in {"add": _add, "sub": _subtract, "mul": _multiply, "truediv": _divide}.items():
-    _define_operator(getattr(operator, _name), _emit)
-    _define_operator(getattr(operator, f"i{_name}"), _emit)
-
-
-def _pointers(context: Any, builder: Any, signature: Any, values: Any, count: int) -> list[Any]:
-    """Return the addresses of `count` vectors, from array[index] on."""
-    kind, index_kind = signature.args[:2]
-    array = context.make_array(kind)(context, builder, values[0])
-    if isinstance(index_kind, types.BaseTuple):
-        given = list(zip(cgutils.unpack_tuple(builder, values[1]), index_kind, strict=True))
-    else:
-        given = [(values[1], index_kind)]
-    index = [context.cast(builder, value, value_kind, types.intp) for value, value_kind in given]
-    index += [context.get_constant(types.intp, 0)] * (kind.ndim - len(index))
-    first = cgutils.get_item_pointer(context, builder, kind, array, index)
-    return [
-        builder.bitcast(builder.gep(first, [_I32(i * WIDTH)]), _VECTOR.as_pointer()) for i in range(count)
-    ]
-
-
-@intrinsic
-def load(typing: Any, array: Any, index: Any) -> Any:
+@operation
+def load(array: np.ndarray, index: Index) -> Lanes:
     """array[index] as lanes: complex if two axes are left, and the next 16 numbers if none is."""
-    axes_left = array.ndim - (len(index) if isinstance(index, types.BaseTuple) else 1)
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pointers = _pointers(context, builder, signature, values, max(axes_left, 1))
-        return _join(builder, [builder.load(pointer, align=1) for pointer in pointers])
-
-    return (_COMPLEX if axes_left == 2 else _REAL)(array, index), lower
 
 
-@intrinsic
-def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
+@operation
+def store(array: np.ndarray, index: Index, value: Lanes) -> None:
     """array[index] = value, laid out as `load` reads it."""
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        parts = _parts(context, builder, value, values[2])
-        pointers = _pointers(context, builder, signature, values, len(parts))
-        for part, pointer in zip(parts, pointers, strict=True):
-            builder.store(part, pointer, align=1)
-        return context.get_dummy_value()
 
-    return types.none(array, index, value), lower
+@operation
+def load_run(array: np.ndarray, start: int, count: int) -> Lanes:
+    """array.flat[start : start + count], in the array's precision. `count` is a constant power of two."""
 
 
-def _choose(b: Any, x: list[Any], y: list[Any], then: list[Any], otherwise: list[Any]) -> list[Any]:
-    mask = b.fcmp_ordered(">", x[0], y[0])
-    return [b.select(mask, p, q) for p, q in zip(then, otherwise, strict=True)]
+@operation
+def store_run(array: np.ndarray, start: int, value: Lanes) -> None:
+    """array.flat[start : start + count] = value."""
 
 
-@intrinsic
-def lanes(typing: Any, x: Any) -> Any:
+@operation
+def zero_run(array: np.ndarray, count: int) -> Lanes:
+    """Zeros of the type that `load_run` would give."""
+
+
+@operation
+def flat(array: np.ndarray) -> Any:
+    """The array with one axis."""
+
+
+@operation
+def lanes(x: complex) -> Lanes:
     """The same number in every lane."""
-    return _widest(x)(x), _lowering(lambda b, x: x)
 
 
-@intrinsic
-def if_greater(typing: Any, x: Any, y: Any, then: Any, otherwise: Any) -> Any:
+@operation
+def if_greater(x: Lanes, y: Lanes, then: Lanes, otherwise: Lanes) -> Lanes:
     """`then` in the lanes where x > y, and `otherwise` in the rest."""
-    return _widest(then)(x, y, then, otherwise), _lowering(_choose)
 
 
-@intrinsic
-def maximum(typing: Any, x: Any, y: Any) -> Any:
-    return _REAL(x, y), _lowering(lambda b, x, y: _choose(b, x, y, x, y))
+@operation
+def maximum(x: Lanes, y: Lanes) -> Lanes:
+    """The greater in each lane, and `y` if either is NaN."""
 
 
-@intrinsic
-def minimum(typing: Any, x: Any, y: Any) -> Any:
-    return _REAL(x, y), _lowering(lambda b, x, y: _choose(b, y, x, x, y))
+@operation
+def minimum(x: Lanes, y: Lanes) -> Lanes:
+    """The lesser in each lane, and `y` if either is NaN."""
 
 
-@intrinsic
-def from_parts(typing: Any, x: Any, y: Any) -> Any:
+@operation
+def from_parts(x: Lanes, y: Lanes) -> Lanes:
     """x + iy."""
-    return _COMPLEX(x, y), _lowering(lambda b, x, y: x + y)
 
 
-@intrinsic
-def real(typing: Any, z: Any) -> Any:
-    return _REAL(z), _lowering(lambda b, z: z[:1])
+@operation
+def real(z: Lanes) -> Lanes:
+    """The real parts."""
 
 
-@intrinsic
-def imag(typing: Any, z: Any) -> Any:
-    return _REAL(z), _lowering(lambda b, z: z[1:])
+@operation
+def imag(z: Lanes) -> Lanes:
+    """The imaginary parts."""
 
 
-@intrinsic
-def conj(typing: Any, z: Any) -> Any:
-    return _COMPLEX(z), _lowering(lambda b, z: [z[0], b.fneg(z[1])])
+@operation
+def conj(z: Lanes) -> Lanes:
+    """The complex conjugates."""
 
 
-@intrinsic
-def power(typing: Any, z: Any) -> Any:
-    """The squared magnitude of complex lanes."""
-    return _REAL(z), _lowering(lambda b, z: [b.fadd(*map(b.fmul, z, z))])
+@operation
+def power(z: Lanes) -> Lanes:
+    """The squared magnitudes of complex lanes."""
 
 
-@intrinsic
-def sqrt(typing: Any, x: Any) -> Any:
-    def emit(b: Any, x: list[Any]) -> list[Any]:
-        kind = ir.FunctionType(_VECTOR, [_VECTOR])
-        return [b.call(cgutils.get_or_insert_function(b.module, kind, f"llvm.sqrt.v{WIDTH}f32"), x)]
-
-    return _REAL(x), _lowering(emit)
+@operation
+def sqrt(x: Lanes) -> Lanes:
+    """The square roots."""
 
 
-@intrinsic
-def total(typing: Any, x: Any) -> Any:
+@operation
+def total(x: Lanes) -> Any:
     """The sum of the lanes, as a plain number."""
 
-    def emit(b: Any, x: list[Any]) -> list[Any]:
-        sums = x[0]
-        for step in 8, 4, 2, 1:
-            partners = ir.Constant(_BITS, [lane ^ step for lane in range(WIDTH)])
-            sums = b.fadd(sums, b.shuffle_vector(sums, sums, partners))
-        return [b.extract_element(sums, _I32(0))]
 
-    return types.float32(x), _lowering(emit)
+@operation
+def largest(x: Lanes) -> Any:
+    """The greatest of the lanes, as a plain number."""
 
 
-@intrinsic
-def split_exponent(typing: Any, x: Any) -> Any:
+@operation
+def first(x: Lanes) -> Any:
+    """The first lane, as a plain number."""
+
+
+@operation
+def split_exponent(x: Lanes) -> Lanes:
     """m + ie, where the positive x = m * 2**e and 1 <= m < 2."""
 
-    def emit(b: Any, x: list[Any]) -> list[Any]:
-        bits = b.bitcast(x[0], _BITS)
-        mantissa = b.or_(b.and_(bits, _constant(2**23 - 1, _BITS)), _constant(127 << 23, _BITS))
-        exponent = b.sub(b.lshr(bits, _constant(23, _BITS)), _constant(127, _BITS))
-        return [b.bitcast(mantissa, _VECTOR), b.sitofp(exponent, _VECTOR)]
 
-    return _COMPLEX(x), _lowering(emit)
+@operation
+def dot_tile(weights: np.ndarray, inputs: np.ndarray, sums: np.ndarray) -> None:
+    """Fill (TILE,) int32 `sums` from (pairs, TILE, 2) int8 `weights` and (2 * pairs,) int16 `inputs`."""

@@ -2,7 +2,7 @@
 
 Those files import NumPy and the rest inside their functions, so that `--help` does not wait.
 
-May import: files, formats, live, live.host
+May import: files, formats, live, live.host, _native.library
 """
 
 from typing import Annotated
@@ -31,17 +31,27 @@ def _show_version(wanted: bool) -> None:
         return
     from importlib.metadata import PackageNotFoundError, version
 
+    from echocancel._native import library
+
     try:
-        say(f"echocancel {version('echocancel')}")
+        number = version("echocancel")
     except PackageNotFoundError:
-        say("echocancel (run from source, not installed)")
+        number = "(run from source, not installed)"
+    say(f"echocancel {number}")
+    say(f"CPU variant: {library.loaded().variant}")
     raise typer.Exit
 
 
 @app.callback()
 def _program(
     version: Annotated[
-        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+        bool,
+        typer.Option(
+            "--version",
+            callback=_show_version,
+            is_eager=True,
+            help="Show the version, and which CPU variant runs.",
+        ),
     ] = False,
 ) -> None:
     """Remove from a microphone the echo of what a loudspeaker played (the far end)."""

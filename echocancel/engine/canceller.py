@@ -1,7 +1,9 @@
 """EchoCanceller: the checked, public face of the compiled profiles."""
 
+import copy
 import logging
 import os
+import threading
 from collections.abc import Callable
 from dataclasses import asdict, replace
 from typing import Any, Protocol, Self
@@ -9,6 +11,7 @@ from typing import Any, Protocol, Self
 import numpy as np
 
 from echocancel._limits import DEFAULT_MAX_DELAY_MS, LOUDEST
+from echocancel._native.border import Bound
 from echocancel.engine import state_file
 from echocancel.engine.config import Config, checked_config
 from echocancel.engine.line.profile import Line
@@ -24,11 +27,8 @@ class Profile(Protocol):
 
     latency_samples: int
 
-    def process(self, far: np.ndarray, mic: np.ndarray, out: np.ndarray) -> int:
-        """Fill `out` (frames,) from `far` (frames, channels) and `mic` (frames, 1). Count the bad samples.
-
-        All three are C-contiguous float32.
-        """
+    process: Bound[Any]
+    """Fills `out` (frames,) from `far` (frames, channels) and `mic` (frames,), and counts the bad samples."""
 
     def far_shortfall(self) -> int:
         """Return the frames of far end that `feed_far` should be given, to keep it ahead of its echo."""
@@ -54,8 +54,8 @@ class EchoCanceller:
     """Removes the echo of the far end (what the loudspeaker plays) from the microphone, as a stream.
 
     Audio is a NumPy array of shape (frames,) or (frames, channels): int16, or float32 or float64 with
-    full scale at 1. Chunks may have any size, and the output's bits do not depend on it. Use a
-    canceller from one thread at a time, except that `playback` may run beside `capture`.
+    full scale at 1. Chunks may have any size, and the output's bits do not depend on it. Threads that
+    share a canceller take turns. A deep copy or a pickle carries on the call with the same bits.
 
     Args:
         sample_rate: 8000 to 96000 Hz, of both ends.
@@ -84,14 +84,23 @@ class EchoCanceller:
         self._config = checked_config(
             sample_rate, profile, suppression, far_channels, mic_channels, tail_ms, max_delay_ms
         )
+        self._turn = threading.RLock()
         self.reset()
+
+    def __getstate__(self) -> dict[str, Any]:
+        with self._turn:
+            return copy.deepcopy({name: value for name, value in vars(self).items() if name != "_turn"})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _turn=threading.RLock())
 
     def reset(self) -> None:
         """Forget the room, the audio heard and the audio queued."""
         config = self._config
-        self._mics = [_PROFILES[config.profile](config) for _ in range(config.mic_channels)]
-        self._queue = PlaybackQueue(config.sample_rate, config.far_channels)
-        self._bad_samples = 0
+        with self._turn:
+            self._mics = [_PROFILES[config.profile](config) for _ in range(config.mic_channels)]
+            self._queue = PlaybackQueue(config.sample_rate, config.far_channels)
+            self._bad_samples = 0
 
     def process(self, far: np.ndarray, mic: np.ndarray) -> np.ndarray:
         """Return `mic` without the echo of `far`, in its shape and dtype, `latency_samples` late."""
@@ -102,7 +111,8 @@ class EchoCanceller:
                 f"far has {len(played)} frames and mic has {len(heard)}; give process equal lengths, "
                 "or use playback and capture when the two arrive apart"
             )
-        return like(self._run(played, heard), mic)
+        with self._turn:
+            return like(self._run(played, heard), mic)
 
     def playback(self, far: np.ndarray) -> None:
         """Queue far-end audio for `capture`, no later than it is played. Up to 120 s may wait."""
@@ -111,12 +121,13 @@ class EchoCanceller:
     def capture(self, mic: np.ndarray) -> np.ndarray:
         """Like `process`, with the far end taken from the queue. An empty queue means silence."""
         heard = as_float32("mic", mic, self._config.mic_channels)
-        shortfall = self._mics[0].far_shortfall() if self._queue.has_surplus(len(heard)) else 0
-        if shortfall:  # the loudspeaker's clock is the faster one
-            early = self._queue.take(shortfall)
-            for path in self._mics:
-                path.feed_far(early)
-        return like(self._run(self._queue.take(len(heard)), heard), mic)
+        with self._turn:
+            shortfall = self._mics[0].far_shortfall() if self._queue.has_surplus(len(heard)) else 0
+            if shortfall:  # the loudspeaker's clock is the faster one
+                early = self._queue.take(shortfall)
+                for path in self._mics:
+                    path.feed_far(early)
+            return like(self._run(self._queue.take(len(heard)), heard), mic)
 
     def stop_playback(self) -> None:
         """Drop the queued far end. Call it when you cut the loudspeaker short."""
@@ -127,8 +138,7 @@ class EchoCanceller:
         if len(self._mics) == 1:
             bad = self._mics[0].process(far, mic, out[0])
         else:
-            columns = np.ascontiguousarray(mic.T)[:, :, np.newaxis]
-            bad = sum(path.process(far, columns[i], out[i]) for i, path in enumerate(self._mics))
+            bad = sum(path.process(far, mic[:, i], out[i]) for i, path in enumerate(self._mics))
         if bad:
             self._count_bad(bad)
         return out.T
@@ -145,7 +155,8 @@ class EchoCanceller:
     @property
     def stats(self) -> Stats:
         """Delay, drift, echo removed and who is talking, as of the last chunk."""
-        each = [path.stats() for path in self._mics]
+        with self._turn:
+            each = [path.stats() for path in self._mics]
         return replace(
             each[0],
             near_active=any(stats.near_active for stats in each),
@@ -155,11 +166,12 @@ class EchoCanceller:
 
     def echo_path(self) -> np.ndarray:
         """Return the impulse response found from the first far channel to the first microphone."""
-        return self._mics[0].echo_path()
+        with self._turn:
+            return self._mics[0].echo_path()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the settings and what was learned of the room, but no audio, to an .npz file."""
-        state_file.write_state(path, self._config, [mic.learned() for mic in self._mics])
+        state_file.write_state(path, self._config, self._learned())
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, suppression: str | None = None) -> Self:
@@ -185,9 +197,13 @@ class EchoCanceller:
     def fork(self) -> Self:
         """Return a canceller for a new call in this room, as `save` and then `load` would."""
         twin = type(self)(**asdict(self._config))
-        for theirs, ours in zip(twin._mics, self._mics, strict=True):
-            theirs.restore(ours.learned())
+        for theirs, learned in zip(twin._mics, self._learned(), strict=True):
+            theirs.restore(learned)
         return twin
+
+    def _learned(self) -> list[Learned]:
+        with self._turn:
+            return [mic.learned() for mic in self._mics]
 
     @property
     def latency_samples(self) -> int:

@@ -45,6 +45,11 @@ def checked_config(
     )
 
 
+def example_config(profile: str) -> Config:
+    """Settings from which the compiler learns the types of a profile's state. They hold for all others."""
+    return checked_config(16_000, profile, "normal", 1, 1, None, 0)
+
+
 def _choice(name: str, value: Any, choices: tuple[str, ...]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} is {value!r}; choose one of {', '.join(map(repr, choices))}")

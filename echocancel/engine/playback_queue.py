@@ -1,6 +1,7 @@
 """The far end that `playback` has been given and `capture` has not yet used."""
 
 import threading
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +23,14 @@ class PlaybackQueue:
         self._start = self._stop = 0
         self._lock = threading.Lock()
         self.underruns = 0
+
+    def __getstate__(self) -> dict[str, Any]:
+        with self._lock:
+            frames = self._frames[self._start : self._stop].copy()
+            return vars(self) | {"_lock": None, "_frames": frames, "_start": 0, "_stop": len(frames)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.Lock())
 
     def __len__(self) -> int:
         return self._stop - self._start

@@ -1,7 +1,6 @@
 """The direct form, for small groups: every tap takes every step, in about 2ML multiplications a sample."""
 
 import numpy as np
-from numba import uintp
 
 from echocancel._native.decorators import kernel
 from echocancel.filters.projection import Projection, grouping, slot_of
@@ -14,7 +13,7 @@ def predict(state: Projection) -> float:
     weights, samples, head = state.weights, state.regressor.samples, newest(state.regressor)
     estimate = weights.dtype.type(0)
     for tap in range(len(weights)):
-        estimate += weights[tap] * samples[uintp(head + tap)]
+        estimate += weights[tap] * samples[head + tap]
     return estimate
 
 
@@ -26,14 +25,14 @@ def apply_steps(state: Projection, columns: np.ndarray, memory: bool) -> None:
     new, (groups, size) = slot_of(state, 0), grouping(state)
     if memory:
         for tap in range(length):
-            columns[new, tap] = samples[uintp(head + tap)]
+            columns[new, tap] = samples[head + tap]
     else:  # (18) as G (X eps), which needs the gains once, not once for each column as (19) does
         for tap in range(length):
             columns[new, tap] = 0
         for j in range(order):
             step = weights.dtype.type(state.steps[slot_of(state, j)])
             for tap in range(length):
-                columns[new, tap] += step * samples[uintp(head + j + tap)]
+                columns[new, tap] += step * samples[head + j + tap]
     _scale_by_gains(columns, state.gains, new, groups, size)  # with memory, (24)
     for j in range(order if memory else 1):
         slot = slot_of(state, j)
@@ -47,7 +46,7 @@ def apply_steps(state: Projection, columns: np.ndarray, memory: bool) -> None:
 def _scale_by_gains(columns: np.ndarray, gains: np.ndarray, slot: int, groups: int, size: int) -> None:
     for p in range(size):  # groups are the inner loop, being the longer one
         for k in range(groups):
-            columns[slot, uintp(k * size + p)] *= gains[slot, k]
+            columns[slot, k * size + p] *= gains[slot, k]
 
 
 @kernel
@@ -56,4 +55,4 @@ def _measure(weights: np.ndarray, energies: np.ndarray, groups: int, size: int) 
         energies[k] = 0.0
     for p in range(size):
         for k in range(groups):
-            energies[k] += np.float64(weights[uintp(k * size + p)]) ** 2
+            energies[k] += np.float64(weights[k * size + p]) ** 2

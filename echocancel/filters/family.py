@@ -4,15 +4,16 @@ From J. Liu and S. L. Grant, "Proportionate affine projection algorithms for blo
 identification". The defaults are the settings of its Section IV.
 """
 
-from typing import ClassVar
+from functools import partial
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from echocancel._native.border import Bound
 from echocancel._native.decorators import entry
 from echocancel.filters import direct_form, fast_form
 from echocancel.filters._checks import number_between, signal_pair, whole_number
-from echocancel.filters._vectors import WIDE, padded
 from echocancel.filters.projection import (
     Projection,
     advance,
@@ -23,6 +24,7 @@ from echocancel.filters.projection import (
     update_gains,
 )
 from echocancel.filters.regressor import regressor_rows
+from echocancel.filters.runs import WIDE, padded
 
 _MAX_LENGTH = 2**18  # over 5 s at 48 kHz
 _MAX_ORDER = 64  # the solve grows as its cube
@@ -92,10 +94,8 @@ class AdaptiveFilter:
 
     def reset(self) -> None:
         """Forget the weights and the past samples."""
-        length, order, _, _ = self._shape
-        self._state = new_projection(*self._shape, self._dtype)
-        self._columns = np.zeros((order, 0 if self._fast else length), self._dtype)
-        self._count = 0
+        new_state = partial(_new_state, self._shape, self._dtype, self._fast, self._memory, self._parameters)
+        self._run = Bound(_run, new_state, self._dtype)
 
     def process(self, far: ArrayLike, mic: ArrayLike) -> np.ndarray:
         """Adapt on x(n) = `far` and d(n) = `mic`, both (samples,), and return the error e(n) of (2).
@@ -105,34 +105,44 @@ class AdaptiveFilter:
         Raises:
             ValueError: if the lengths differ or a sample is not finite. The filter is then unchanged.
         """
-        played, errors = signal_pair(self._dtype, far=far, mic=mic)
-        _run(self._state, self._columns, self._memory, self._parameters, self._count, played, errors)
-        self._count += len(errors)
+        played, heard = signal_pair(self._dtype, far=far, mic=mic)
+        errors = np.empty_like(heard)
+        self._run(played, heard, errors)
         return errors
 
     @property
     def weights(self) -> np.ndarray:
         """A copy of the estimated echo path, of shape (length,). Tap 0 multiplies the newest sample."""
-        return fast_form.full_weights(self._state) if self._fast else self._state.weights.copy()
+        state = self._run.state.projection
+        return fast_form.full_weights(state) if self._fast else state.weights.copy()
 
 
-@entry
-def _run(
-    state: Projection,
-    columns: np.ndarray,
+class _State(NamedTuple):
+    projection: Projection
+    columns: np.ndarray  # (M, L) for the direct form, and empty for the fast one
+    clock: np.ndarray  # (1,): samples so far
+    memory: bool
+    parameters: tuple[float, ...]  # mu, delta, rho and q
+
+
+def _new_state(
+    shape: tuple[int, int, int, int],
+    dtype: DTypeLike,
+    fast: bool,
     memory: bool,
-    parameters: tuple[float, float, float, float],
-    count: int,
-    far: np.ndarray,
-    signal: np.ndarray,
-) -> None:
-    """Turn `signal` from the microphone into the error. No `columns` means the fast form."""
-    step_size, regularization, rho, q = parameters
-    fast = columns.size == 0
-    for n in range(len(far)):
+    parameters: tuple[float, ...],
+) -> _State:
+    columns = np.zeros((shape[1], 0 if fast else shape[0]), dtype)
+    return _State(new_projection(*shape, dtype), columns, np.zeros(1, np.int64), memory, parameters)
+
+
+@entry(lambda: [(_new_state((1, 1, 1, 1), dtype, True, True, (0.0,) * 4), dtype) for dtype in "fd"])
+def _run(s: _State, far: np.ndarray, mic: np.ndarray, errors: np.ndarray) -> int:
+    state, memory, fast = s.projection, s.memory, s.columns.size == 0
+    step_size, regularization, rho, q = s.parameters
+    for n in range(min(len(far), len(mic), len(errors))):
         advance(state, far[n])
-        error = signal[n] - (fast_form.predict(state) if fast else direct_form.predict(state))
-        signal[n] = error
+        errors[n] = error = mic[n] - (fast_form.predict(state) if fast else direct_form.predict(state))
         update_gains(state, rho, q)
         if memory:
             extend_matrix(state)
@@ -141,10 +151,12 @@ def _run(
         solve_steps(state, error, step_size, regularization)
         if fast:
             fast_form.apply_steps(state, memory)
-            if (count + n) % _SETTLE_SAMPLES == 0:
+            if s.clock[0] % _SETTLE_SAMPLES == 0:
                 fast_form.settle(state)
         else:
-            direct_form.apply_steps(state, columns, memory)
+            direct_form.apply_steps(state, s.columns, memory)
+        s.clock[0] += 1
+    return 0
 
 
 class BSPAPA(AdaptiveFilter):

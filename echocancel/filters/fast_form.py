@@ -5,12 +5,12 @@ is added to the taps a once, as it leaves X. docs/paper.md derives it.
 """
 
 import numpy as np
-from numba import uintp
 
 from echocancel._native.decorators import inlined, kernel
-from echocancel.filters._vectors import NARROW, WIDE, load, load_narrow, narrow_zeros, store, total, zeros
+from echocancel._native.lanes import load_run, store_run, total, zero_run
 from echocancel.filters.projection import Projection, grouping, slot_of
 from echocancel.filters.regressor import newest
+from echocancel.filters.runs import NARROW, WIDE
 
 
 @inlined
@@ -22,13 +22,15 @@ def predict(state: Projection) -> float:
         _sweep_taps(state)
     pending, outputs, products = state.pending, state.outputs, state.regressor.products
     order, stride = pending.shape
-    new, estimate = state.slot[0], zeros(outputs)
+    new, estimate = state.slot[0], zero_run(outputs, WIDE)
     for k in range(0, stride, WIDE):
-        store(pending, new * stride + k, zeros(pending))
-        output = load(outputs, new * stride + k)
+        store_run(pending, new * stride + k, zero_run(pending, WIDE))
+        output = load_run(outputs, new * stride + k, WIDE)
         for j in range(order):
-            output += load(pending, j * stride + k) * load(products, state.places[uintp(new), j] + k)
-        store(outputs, new * stride + k, output)
+            output += load_run(pending, j * stride + k, WIDE) * load_run(
+                products, state.places[new, j] + k, WIDE
+            )
+        store_run(outputs, new * stride + k, output)
         estimate += output
     return total(estimate)
 
@@ -37,27 +39,29 @@ def predict(state: Projection) -> float:
 def _sweep_taps(state: Projection) -> None:
     """The one pass over the taps: add the column that left, and take each group's a_k . x_k(0)."""
     weights, samples, (groups, size) = state.weights, state.regressor.samples, grouping(state)
-    head, slot = newest(state.regressor), uintp(slot_of(state, 0))
+    head, slot = newest(state.regressor), slot_of(state, 0)
     left = head + len(state.errors)
     for k in range(0, len(state.energies), WIDE):
-        store(state.outputs, state.slot[0] * len(state.energies) + k, zeros(state.outputs))
+        store_run(state.outputs, state.slot[0] * len(state.energies) + k, zero_run(state.outputs, WIDE))
     for p in range(0, size - size % WIDE, WIDE):
         for k in range(groups):
             tap = k * size + p
-            many = load(samples, left + tap) * state.pending[slot, k] + load(weights, tap)
-            store(weights, tap, many)
-            state.outputs[slot, k] += total(many * load(samples, head + tap))
+            many = load_run(samples, left + tap, WIDE) * state.pending[slot, k] + load_run(weights, tap, WIDE)
+            store_run(weights, tap, many)
+            state.outputs[slot, k] += total(many * load_run(samples, head + tap, WIDE))
     for p in range(size - size % WIDE, size - size % NARROW, NARROW):
         for k in range(groups):
             tap = k * size + p
-            few = load_narrow(samples, left + tap) * state.pending[slot, k] + load_narrow(weights, tap)
-            store(weights, tap, few)
-            state.outputs[slot, k] += total(few * load_narrow(samples, head + tap))
+            few = load_run(samples, left + tap, NARROW) * state.pending[slot, k] + load_run(
+                weights, tap, NARROW
+            )
+            store_run(weights, tap, few)
+            state.outputs[slot, k] += total(few * load_run(samples, head + tap, NARROW))
     for p in range(size - size % NARROW, size):
         for k in range(groups):
             tap = k * size + p
-            weights[uintp(tap)] += state.pending[slot, k] * samples[uintp(left + tap)]
-            state.outputs[slot, k] += weights[uintp(tap)] * samples[uintp(head + tap)]
+            weights[tap] += state.pending[slot, k] * samples[left + tap]
+            state.outputs[slot, k] += weights[tap] * samples[head + tap]
 
 
 @inlined
@@ -67,15 +71,15 @@ def _sweep_in_step(state: Projection) -> None:
     That halves the loads of samples, which straddle cache lines in float64 and set the pace.
     """
     weights, samples, (groups, size) = state.weights, state.regressor.samples, grouping(state)
-    head, slot = newest(state.regressor), uintp(slot_of(state, 0))
-    left = load_narrow(samples, head)
+    head, slot = newest(state.regressor), slot_of(state, 0)
+    left = load_run(samples, head, NARROW)
     for k in range(groups):
-        output, amount = narrow_zeros(weights), state.pending[slot, k]
+        output, amount = zero_run(weights, NARROW), state.pending[slot, k]
         for part in range(size // NARROW):
             tap = k * size + part * NARROW
-            current, left = left, load_narrow(samples, head + tap + NARROW)
-            few = left * amount + load_narrow(weights, tap)
-            store(weights, tap, few)
+            current, left = left, load_run(samples, head + tap + NARROW, NARROW)
+            few = left * amount + load_run(weights, tap, NARROW)
+            store_run(weights, tap, few)
             output += few * current
         state.outputs[slot, k] = total(output)
 
@@ -95,24 +99,26 @@ def _apply_steps(state: Projection, memory: bool, order: int, stride: int) -> No
     amounts, outputs, products = state.amounts, state.outputs, state.regressor.products
     for k in range(0, stride, WIDE):
         for j in range(order):
-            amount = load(state.gains, (j if memory else state.slot[0]) * stride + k) * state.steps[j]
-            store(amounts, j * stride + k, amount)
-            store(state.pending, j * stride + k, load(state.pending, j * stride + k) + amount)
-        energies = load(state.energies, k)
+            amount = (
+                load_run(state.gains, (j if memory else state.slot[0]) * stride + k, WIDE) * state.steps[j]
+            )
+            store_run(amounts, j * stride + k, amount)
+            store_run(state.pending, j * stride + k, load_run(state.pending, j * stride + k, WIDE) + amount)
+        energies = load_run(state.energies, k, WIDE)
         for i in range(0, order, 2):  # two rows at a time, which share each load of the amounts
             other = min(i + 1, order - 1)
-            first = first_before = load(outputs, i * stride + k)
-            second = second_before = load(outputs, other * stride + k)
+            first = first_before = load_run(outputs, i * stride + k, WIDE)
+            second = second_before = load_run(outputs, other * stride + k, WIDE)
             for j in range(order):
-                amount = load(amounts, j * stride + k)
-                first += amount * load(products, state.places[uintp(i), j] + k)
-                second += amount * load(products, state.places[uintp(other), j] + k)
-            store(outputs, i * stride + k, first)
-            store(outputs, other * stride + k, second)
-            energies += load(amounts, i * stride + k) * (first_before + first)
+                amount = load_run(amounts, j * stride + k, WIDE)
+                first += amount * load_run(products, state.places[i, j] + k, WIDE)
+                second += amount * load_run(products, state.places[other, j] + k, WIDE)
+            store_run(outputs, i * stride + k, first)
+            store_run(outputs, other * stride + k, second)
+            energies += load_run(amounts, i * stride + k, WIDE) * (first_before + first)
             if other > i:
-                energies += load(amounts, other * stride + k) * (second_before + second)
-        store(state.energies, k, energies)
+                energies += load_run(amounts, other * stride + k, WIDE) * (second_before + second)
+        store_run(state.energies, k, energies)
 
 
 @kernel
@@ -126,19 +132,23 @@ def settle(state: Projection) -> None:
             amount, pending[slot, k] = pending[slot, k], 0.0
             end = (k + 1) * size
             for tap in range(k * size, end - size % NARROW, NARROW):
-                store(weights, tap, load_narrow(samples, head + j + tap) * amount + load_narrow(weights, tap))
+                store_run(
+                    weights,
+                    tap,
+                    load_run(samples, head + j + tap, NARROW) * amount + load_run(weights, tap, NARROW),
+                )
             for tap in range(end - size % NARROW, end):
-                weights[uintp(tap)] += amount * samples[uintp(head + j + tap)]
+                weights[tap] += amount * samples[head + j + tap]
         energy = 0.0
         for p in range(size):
-            energy += np.float64(weights[uintp(k * size + p)]) ** 2
+            energy += np.float64(weights[k * size + p]) ** 2
         state.energies[k] = energy
 
 
 def full_weights(state: Projection) -> np.ndarray:
     """A copy of h. Unlike `settle` it leaves the state alone, so that looking changes no later bit."""
     weights, size = state.weights.astype(np.float64), len(state.regressor.sums) - 1
-    head = newest.py_func(state.regressor)  # type: ignore[attr-defined]
+    head = newest(state.regressor)
     for j, amounts in enumerate(np.roll(state.pending, -state.slot[0], axis=0)):
         column = state.regressor.samples[head + j : head + j + len(weights)]
         weights += np.repeat(amounts[: len(weights) // size], size) * column

@@ -8,25 +8,12 @@ memory, and M^2 N/2 + M^3/2 without.
 from typing import NamedTuple
 
 import numpy as np
-from numba import uintp
 from numpy.typing import DTypeLike
 
 from echocancel._native.decorators import inlined, kernel
-from echocancel.filters._vectors import (
-    NARROW,
-    WIDE,
-    aligned_zeros,
-    larger,
-    largest,
-    load,
-    load_narrow,
-    padded,
-    root,
-    store,
-    total,
-    zeros,
-)
+from echocancel._native.lanes import flat, largest, load_run, maximum, sqrt, store_run, total, zero_run
 from echocancel.filters.regressor import Regressor, new_regressor, products_of, push, wrapped
+from echocancel.filters.runs import NARROW, WIDE, padded
 
 # Of R's diagonal. A smaller delta is lost in R's rounding, and a tone or a constant would make R singular.
 _LEAST_REGULARIZATION = 1e-12
@@ -56,22 +43,22 @@ class Projection(NamedTuple):
 def new_projection(length: int, order: int, group_size: int, rows: int, dtype: DTypeLike) -> Projection:
     """Samples and weights are of `dtype`. The rest is float64, since R can be nearly singular."""
     groups = padded(length // group_size, WIDE)
-    masks = aligned_zeros((2, order, padded(order, NARROW)))
+    masks = np.zeros((2, order, padded(order, NARROW)))
     masks[0] = np.eye(*masks.shape[1:])
     masks[1] = 1 - masks[0]
     return Projection(
         regressor=new_regressor(length, order, group_size, rows, dtype),
-        weights=aligned_zeros(length, dtype),
+        weights=np.zeros(length, dtype),
         emphasis=(np.arange(groups) < length // group_size).astype(np.float64),
-        energies=aligned_zeros(groups),
-        gains=aligned_zeros((order, groups)),
-        pending=aligned_zeros((order, groups)),
-        outputs=aligned_zeros((order, groups)),
-        amounts=aligned_zeros((order, groups)),
+        energies=np.zeros(groups),
+        gains=np.zeros((order, groups)),
+        pending=np.zeros((order, groups)),
+        outputs=np.zeros((order, groups)),
+        amounts=np.zeros((order, groups)),
         places=np.zeros((order, order), np.int64),
-        matrix=aligned_zeros((order, padded(order, NARROW))),
+        matrix=np.zeros((order, padded(order, NARROW))),
         errors=np.zeros(order),
-        system=aligned_zeros((order + 1, padded(order, NARROW))),
+        system=np.zeros((order + 1, padded(order, NARROW))),
         diagonal=masks[0],
         off_diagonal=masks[1],
         steps=np.zeros(order),
@@ -97,9 +84,9 @@ def advance(state: Projection, sample: float) -> None:
     """Take in x(n). The oldest column's row goes to the newest: the shift of (24), with nothing moved."""
     push(state.regressor, sample)
     state.slot[0] = (state.slot[0] or len(state.errors)) - 1
-    new, start = uintp(state.slot[0]), products_of(state.regressor, 0)
+    new, start = state.slot[0], products_of(state.regressor, 0)
     for lag in range(len(state.errors)):
-        old = uintp(slot_of(state, lag))
+        old = slot_of(state, lag)
         state.places[new, old] = state.places[old, new] = start + lag * len(state.energies)
 
 
@@ -107,27 +94,29 @@ def advance(state: Projection, sample: float) -> None:
 def update_gains(state: Projection, rho: float, q: float) -> None:
     """Compute the newest column's gains from the groups' energies."""
     gains, energies, stride = state.gains, state.energies, len(state.energies)
-    new, most, gammas = slot_of(state, 0) * stride, zeros(gains), zeros(gains)
+    new, most, gammas = slot_of(state, 0) * stride, zero_run(gains, WIDE), zero_run(gains, WIDE)
     for k in range(0, stride, WIDE):
-        norms = root(larger(load(energies, k), 0.0))  # rounding can take an energy just below zero
-        store(gains, new + k, norms)
-        most = larger(most, norms)
+        norms = sqrt(maximum(load_run(energies, k, WIDE), 0.0))  # rounding can take an energy just below zero
+        store_run(gains, new + k, norms)
+        most = maximum(most, norms)
     floor = rho * max(q, largest(most))
     for k in range(0, stride, WIDE):
-        gamma = larger(load(gains, new + k), floor) * load(state.emphasis, k)  # (16)
-        store(gains, new + k, gamma)
+        gamma = maximum(load_run(gains, new + k, WIDE), floor) * load_run(state.emphasis, k, WIDE)  # (16)
+        store_run(gains, new + k, gamma)
         gammas += gamma
     scale = grouping(state)[0] / total(gammas)
     for k in range(0, stride, WIDE):
-        store(gains, new + k, load(gains, new + k) * scale)  # (15)
+        store_run(gains, new + k, load_run(gains, new + k, WIDE) * scale)  # (15)
 
 
 @inlined
 def _weighted(state: Projection, slot: int, start: int) -> float:
     """An entry of R: the sum over the groups of one column's gains times the products from `start`."""
-    stride, entry = len(state.energies), zeros(state.gains)
+    stride, entry = len(state.energies), zero_run(state.gains, WIDE)
     for k in range(0, stride, WIDE):
-        entry += load(state.gains, slot * stride + k) * load(state.regressor.products, start + k)
+        entry += load_run(state.gains, slot * stride + k, WIDE) * load_run(
+            state.regressor.products, start + k, WIDE
+        )
     return total(entry)
 
 
@@ -136,9 +125,9 @@ def extend_matrix(state: Projection) -> None:
     """R = X^T P' of (25). Old columns keep their gains, so only one row and one column are new."""
     new = state.slot[0]
     for old in range(len(state.errors)):
-        start = state.places[uintp(new), old]
+        start = state.places[new, old]
         across, down = _weighted(state, old, start), _weighted(state, new, start)
-        state.matrix[uintp(new), old], state.matrix[old, uintp(new)] = down, across
+        state.matrix[new, old], state.matrix[old, new] = down, across
 
 
 @inlined
@@ -154,12 +143,16 @@ def rebuild_matrix(state: Projection) -> None:
 def solve_steps(state: Projection, error: float, step_size: float, regularization: float) -> None:
     """Find eps from the newest error, and leave in `errors` what they will be once it is applied."""
     system, steps, errors = state.system, state.steps, state.errors
-    errors[uintp(slot_of(state, 0))] = error
+    errors[slot_of(state, 0)] = error
     for i in range(len(errors)):
         regularization = max(regularization, _LEAST_REGULARIZATION * state.matrix[i, i])
         system[len(errors), i] = step_size * errors[i]
     for i in range(0, state.matrix.size, NARROW):
-        store(system, i, load_narrow(state.diagonal, i) * regularization + load_narrow(state.matrix, i))
+        store_run(
+            system,
+            i,
+            load_run(state.diagonal, i, NARROW) * regularization + load_run(state.matrix, i, NARROW),
+        )
     if len(steps) == NARROW:  # columns of exactly one vector: with constant sizes, the loops unroll
         _diagonalise(system, state.off_diagonal, NARROW, NARROW)
     else:
@@ -175,18 +168,18 @@ def _diagonalise(system: np.ndarray, off_diagonal: np.ndarray, order: int, strid
 
     It pivots, because with memory R is neither symmetric nor definite.
     """
-    cells = system.flat
+    cells = flat(system)
     for column in range(order):
         top = column * stride
         for row in range(column + 1, order):
-            if abs(cells[uintp(top + row)]) > 2 * abs(cells[uintp(top + column)]):  # else as good
+            if abs(cells[top + row]) > 2 * abs(cells[top + column]):  # else as good
                 _swap_equations(system, row, column)
-        inverse = -1 / cells[uintp(top + column)]
+        inverse = -1 / cells[top + column]
         for part in range(0, stride, NARROW):
-            others = load_narrow(system, top + part) * load_narrow(off_diagonal, top + part)
+            others = load_run(system, top + part, NARROW) * load_run(off_diagonal, top + part, NARROW)
             for later in range(column + 1, order + 1):
-                factor, at = inverse * cells[uintp(later * stride + column)], later * stride + part
-                store(system, at, others * factor + load_narrow(system, at))
+                factor, at = inverse * cells[later * stride + column], later * stride + part
+                store_run(system, at, others * factor + load_run(system, at, NARROW))
 
 
 @kernel

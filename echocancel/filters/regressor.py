@@ -7,11 +7,11 @@ sum of x(t) x(t-|i-j|) over P samples, so only group 0 is ever computed: the oth
 from typing import NamedTuple
 
 import numpy as np
-from numba import uintp
 from numpy.typing import DTypeLike
 
 from echocancel._native.decorators import inlined
-from echocancel.filters._vectors import NARROW, WIDE, aligned_zeros, load, load_narrow, padded, store
+from echocancel._native.lanes import load_run, store_run
+from echocancel.filters.runs import NARROW, WIDE, padded
 
 # The places in `Regressor.cursor`.
 _HEAD, _PHASE, _ROW = range(3)
@@ -36,8 +36,8 @@ def regressor_rows(length: int, group_size: int, columns: int) -> int:
 def new_regressor(length: int, order: int, group_size: int, rows: int, dtype: DTypeLike) -> Regressor:
     return Regressor(
         samples=np.zeros(2 * (length + order), dtype),
-        sums=aligned_zeros((group_size + 1, padded(order, NARROW))),
-        products=aligned_zeros((rows + 1, order, padded(length // group_size, WIDE))),
+        sums=np.zeros((group_size + 1, padded(order, NARROW))),
+        products=np.zeros((rows + 1, order, padded(length // group_size, WIDE))),
         cursor=np.zeros(3, np.int64),
     )
 
@@ -64,17 +64,17 @@ def products_of(regressor: Regressor, column: int) -> int:
 @inlined
 def push(regressor: Regressor, sample: float) -> None:
     """Move on from X(n-1) to X(n)."""
-    samples, sums, products, cursor = regressor
+    samples, sums, products, cursor = regressor.samples, regressor.sums, regressor.products, regressor.cursor
     span = len(samples) // 2
     head = (cursor[_HEAD] or span) - 1
-    samples[uintp(head)] = samples[uintp(head + span)] = sample
+    samples[head] = samples[head + span] = sample
     cursor[_HEAD], cursor[_ROW] = head, (cursor[_ROW] or len(products) - 1) - 1
 
     # Group k is now what group k-1 was P samples ago. The spare row keeps the first read in bounds.
     back = min(len(sums) - 1, len(products) - 2)  # P, unless there is one group and nothing to pass on
     now, earlier = products_of(regressor, 0), products_of(regressor, back)
     for i in range(0, products.shape[1] * products.shape[2], WIDE):
-        store(products, now + i, load(products, earlier + i - 1))
+        store_run(products, now + i, load_run(products, earlier + i - 1, WIDE))
     _slide(regressor)
 
 
@@ -86,15 +86,15 @@ def _slide(regressor: Regressor) -> None:
     is this block's running sum, rows up to the phase are its terms, and later rows are the last
     block's sums from each term to its end.
     """
-    samples, sums, products, cursor = regressor
+    samples, sums, products, cursor = regressor.samples, regressor.sums, regressor.products, regressor.cursor
     head, phase, size, stride = cursor[_HEAD], cursor[_PHASE] + 1, len(sums) - 1, sums.shape[1]
     for lag in range(products.shape[1]):
-        term = np.float64(samples[uintp(head)]) * samples[uintp(head + lag)]
-        sums[uintp(phase), lag] = term
+        term = np.float64(samples[head]) * samples[head + lag]
+        sums[phase, lag] = term
         sums[0, lag] = term + (sums[0, lag] if phase > 1 else 0.0)
-        rest = sums[uintp(phase + 1), lag] if phase < size else 0.0
-        products[uintp(1 + cursor[_ROW]), lag, 0] = sums[0, lag] + rest
+        rest = sums[phase + 1, lag] if phase < size else 0.0
+        products[1 + cursor[_ROW], lag, 0] = sums[0, lag] + rest
     if phase == size:
         for i in range(size * stride - NARROW, 2 * stride - 1, -NARROW):
-            store(sums, i, load_narrow(sums, i) + load_narrow(sums, i + stride))
+            store_run(sums, i, load_run(sums, i, NARROW) + load_run(sums, i + stride, NARROW))
     cursor[_PHASE] = wrapped(phase, size)

@@ -1,15 +1,15 @@
 import numpy as np
 import pytest
 
-from echocancel._native.decorators import entry
 from echocancel._native.lanes import load, pack, unpack_complex
 from echocancel.filters import subband
 from echocancel.filters.subband import GROUP, adapt, new_far_line, new_subband_filter, sum_groups
+from tools.compile.standalone import standalone
 
 TAPS = 12
 
 
-@entry
+@standalone
 def step(f, line, mic, prior):
     sum_groups(line, 0)
     adapt(f, line, 0, load(mic, 0), load(prior, 0), True)

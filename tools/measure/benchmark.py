@@ -23,9 +23,9 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
-from llvmlite.binding import get_host_cpu_name
 
 from echocancel import EchoCanceller
+from echocancel._native import library
 from tools import script
 from tools.audio import SAMPLES, fit, read
 from tools.measure.stage_costs import StageTimer
@@ -189,7 +189,8 @@ def stage_rows(rounds: int) -> Iterator[list[str]]:
 
     def measure(rate: int) -> dict[str, float]:
         call = sample_call(rate)
-        return timer.seconds(rate, lambda canceller: chunk_times(canceller.process, call, rate))
+        canceller = timer.canceller(rate)
+        return timer.seconds(lambda: chunk_times(canceller.process, call, rate))
 
     runs = [[measure(rate) for _ in range(rounds)] for rate in (RATE, FULLBAND)]
     for stage in runs[0][0]:
@@ -200,9 +201,9 @@ def hardware() -> str:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     names = (line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
-    packages = ", ".join(f"{name} {version(name)}" for name in ("numba", "numpy", "pywebrtc-audio"))
+    packages = ", ".join(f"{name} {version(name)}" for name in ("numpy", "pywebrtc-audio"))
     return (
-        f"{next(names, platform.machine())} ({get_host_cpu_name()}), {os.cpu_count()} cores, "
+        f"{next(names, platform.machine())} ({library.loaded().variant}), {os.cpu_count()} cores, "
         f"{platform.system()}, Python {platform.python_version()}, {packages}."
     )
 

@@ -14,7 +14,6 @@ from echocancel._native.decorators import inlined, kernel
 from echocancel._native.lanes import WIDTH, lanes, load, total, zeros
 from echocancel.engine.config import Config
 from echocancel.filters import fast_form
-from echocancel.filters._vectors import WIDE
 from echocancel.filters.projection import (
     Projection,
     advance,
@@ -25,6 +24,7 @@ from echocancel.filters.projection import (
     update_gains,
 )
 from echocancel.filters.regressor import newest, regressor_rows
+from echocancel.filters.runs import WIDE
 
 SILENCE = 1e-14  # a power far below 24-bit audio's, which keeps divisors from zero and state from denormals
 _GROUP_MS = 4  # the paper's 32 taps at 8 kHz, which is about the length of a hybrid's main lobe

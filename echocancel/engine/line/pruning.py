@@ -42,7 +42,7 @@ def prune(learner: Projection, misalignment: float) -> None:
         energy = max(energies[k], _NEIGHBOUR * beside, _TINY)
         kept = np.float32(max(1 - spill / energy, 0.0))
         for tap in range(k * size, (k + 1) * size):
-            learner.weights[np.uint64(tap)] *= kept
+            learner.weights[tap] *= kept
         learner.emphasis[k] = max(energy / (energy + _STANDS_OUT * median), _LEAST_EMPHASIS)
 
 

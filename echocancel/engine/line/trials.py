@@ -11,10 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from echocancel._native.decorators import inlined, kernel
+from echocancel._native.lane_math import scalar_log
 from echocancel.engine.line.hybrid_filter import SILENCE, LineFilter, reach
 from echocancel.engine.line.pruning import prune, widen
 from echocancel.filters.fast_form import restart, settle
 
+_DB_PER_NEPER = 10 / np.log(10)
 MAX_LEAK = 1.0  # a hybrid returns less than it is sent
 _FIRST_LEAK = 0.25  # G.168's worst line loses 6 dB; this is assumed until the leak is known
 _TRIAL_HOPS = 4
@@ -177,7 +179,7 @@ def _steered(t: Trials, p: _Powers, win_db: float, doubt: float) -> float:
 
 @inlined
 def _act(t: Trials, f: LineFilter, p: _Powers) -> None:
-    win_db, taps = 10 * np.log10(p.held / p.candidate), len(f.held)
+    win_db, taps = _DB_PER_NEPER * scalar_log(p.held / p.candidate), len(f.held)
     believed, proved = _verdict(t, p, win_db)
     if believed:
         blend = np.float32(_blend(p))

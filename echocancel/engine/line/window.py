@@ -38,7 +38,8 @@ def new_window(sample_rate: int, taps: int, max_offset: int) -> Window:
 
 @inlined
 def _past(w: Window, age: int) -> float:
-    return w.far[w.now[0].position - age]  # a negative index wraps round the ring
+    place = w.now[0].position - age
+    return w.far[place if place >= 0 else place + len(w.far)]
 
 
 @inlined

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from echocancel._native.decorators import inlined, kernel
-from echocancel._native.lane_math import phasor
+from echocancel._native.lane_math import phasor, scalar_phasor
 from echocancel._native.lanes import WIDTH, load, store
 from echocancel.engine.room.drift import Drift, new_drift, track_drift
 from echocancel.engine.room.framing import Framing
@@ -105,7 +105,8 @@ def _recentre(a: Alignment, s: Subtractor, hop: int) -> None:
     now = a.now[0]
     count = round((now.delay - now.offset) / hop) - now.lead
     count = min(
-        max(count, int(np.ceil(-(now.offset - _LEAST_OFFSET) / hop))), int((a.max_offset - now.offset) // hop)
+        max(count, int(np.ceil(-(now.offset - _LEAST_OFFSET) / hop))),
+        int(np.floor((a.max_offset - now.offset) / hop)),
     )
     if count:
         now.offset += count * hop
@@ -148,11 +149,11 @@ def _match_path(
     for step in range(-steps, steps + 1):
         late = step / steps
         angle = 2 * np.pi * late / OVERLAP
-        turn, summed = complex(np.cos(angle * BIN_STEP), np.sin(angle * BIN_STEP)), 0j
+        turn, summed = scalar_phasor(angle * BIN_STEP), 0j
         for index in range(BINS - 1, -1, -1):
             summed = summed * turn + a.match[index]
-        first = angle * (FIRST_BIN + 0.5)
-        likeness = summed.real * np.cos(first) - summed.imag * np.sin(first)
+        half = scalar_phasor(angle * (FIRST_BIN + 0.5) / 2)
+        likeness = (summed * half * half).real
         if likeness > best:
             best, best_late = likeness, late
     return best / size, best_late

@@ -41,8 +41,8 @@ def missing(f: Framing) -> int:
 def exchange(f: Framing, far: np.ndarray, mic: np.ndarray, out: np.ndarray, start: int, stop: int) -> int:
     """Take in samples that lie within one hop, and give out as many. Return how many were bad."""
     filled = f.clock[0] % f.bank.hop
-    for n in range(np.uint64(stop - start)):
-        out[np.uint64(start) + n] = f.output[np.uint64(filled) + n]
+    for n in range(stop - start):
+        out[start + n] = f.output[filled + n]
     f.clock[0] += stop - start
     return append(f.far, far, start, stop) + append(f.mic, mic, start, stop)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from echocancel._native.decorators import entry, inlined
-from echocancel.engine.config import Config
+from echocancel.engine.config import Config, example_config
 from echocancel.engine.room.alignment import Alignment, align, follow_drift, new_alignment, slide
 from echocancel.engine.room.echo_watch import EchoWatch, new_echo_watch, watch
 from echocancel.engine.room.framing import Framing, analyse_ends, exchange, missing, new_framing, synthesise
@@ -69,17 +69,19 @@ def _clean_hop(s: Stages) -> None:
     synthesise(s.framing, s.suppressor.output)
 
 
-@entry
+@entry(lambda: [(new_stages(example_config("room")), np.float32)])
 def run(s: Stages, far: np.ndarray, mic: np.ndarray, out: np.ndarray) -> int:
     """Fill `out`, and count the bad samples. Far frames beyond the last of `mic` add to the delay."""
+    far_frames = len(far) // len(s.framing.far.samples)
+    frames = min(far_frames, len(mic), len(out))
     bad = start = int(np.int64(0))  # a literal 0 would compile the stages once more
-    while start < len(mic):
+    while start < frames:
         end_of_hop = start + missing(s.framing)
-        bad += exchange(s.framing, far, mic, out, start, min(end_of_hop, len(mic)))
-        if end_of_hop <= len(mic):
+        bad += exchange(s.framing, far, mic, out, start, min(end_of_hop, frames))
+        if end_of_hop <= frames:
             _clean_hop(s)
         start = end_of_hop
-    if len(far) > len(mic):
-        bad += append(s.framing.far, far, len(mic), len(far))
-        slide(s.alignment, s.subtractor, s.framing.bank.hop, float(len(far) - len(mic)))
+    if far_frames > frames:
+        bad += append(s.framing.far, far, frames, far_frames)
+        slide(s.alignment, s.subtractor, s.framing.bank.hop, float(far_frames - frames))
     return bad

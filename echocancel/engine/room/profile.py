@@ -1,8 +1,10 @@
 """The room profile as the canceller sees it: audio in, figures out, and what it has learned."""
 
+from functools import partial
+
 import numpy as np
 
-from echocancel._native.decorators import unchecked
+from echocancel._native.border import Bound
 from echocancel._native.lanes import pack, unpack_complex, zeros
 from echocancel.engine.config import Config
 from echocancel.engine.room import loop
@@ -20,13 +22,13 @@ class Room:
     """One microphone's signal path. `canceller.Profile` describes the methods."""
 
     def __init__(self, config: Config) -> None:
-        self.stages = loop.new_stages(config)
+        self.process = Bound(loop.run, partial(loop.new_stages, config))
         self.latency_samples = OVERLAP * self.stages.framing.bank.hop
         self._rate = config.sample_rate
-        self._run = unchecked(loop.run, self.stages, zeros(0, 1), zeros(0, 1), zeros(0))
 
-    def process(self, far: np.ndarray, mic: np.ndarray, out: np.ndarray) -> int:
-        return self._run(self.stages, far, mic, out)
+    @property
+    def stages(self) -> loop.Stages:
+        return self.process.state
 
     def far_shortfall(self) -> int:
         s = self.stages
@@ -34,7 +36,7 @@ class Room:
         return s.framing.bank.hop if shrinking and s.alignment.now[0]["offset"] < s.framing.bank.hop else 0
 
     def feed_far(self, far: np.ndarray) -> None:
-        self.process(far, zeros(0, 1), zeros(0))
+        self.process(far, zeros(0), zeros(0))
 
     def stats(self) -> Stats:
         s, place = self.stages, self.stages.alignment.now[0]

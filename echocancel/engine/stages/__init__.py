@@ -1,4 +1,4 @@
-"""The stages that both profiles use: recent samples, the filter bank and the delay search.
+"""Stages with several users: recent samples, the filter bank, the delay search and the resampler.
 
 May import: filters, _native
 """

@@ -135,7 +135,7 @@ def _correlate(search: DelaySearch) -> None:
 def _largest(scores: np.ndarray, start: int, stop: int) -> np.float32:
     """Non-negative floats order like their bits, and a maximum of integers vectorises."""
     bits, largest = scores.view(np.int32), np.int32(0)
-    for lag in range(np.uint64(max(start, 0)), np.uint64(max(min(stop, len(scores)), 0))):
+    for lag in range(max(start, 0), min(stop, len(scores))):
         largest = max(largest, bits[lag])
     return np.int32(largest).view(np.float32)
 

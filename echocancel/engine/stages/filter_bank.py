@@ -28,6 +28,7 @@ from echocancel._native.lanes import (
     total,
     zeros,
 )
+from echocancel._native.layout import shared
 from echocancel.filters.subband import SILENCE
 
 OVERLAP = 4  # hops in a frame
@@ -56,9 +57,9 @@ def hop_for(sample_rate: int) -> int:
 
 
 def new_filter_bank(sample_rate: int) -> FilterBank:
-    shared = _tables(hop_for(sample_rate))
-    frame, folded, rows = (zeros(*scratch.shape) for scratch in (shared.frame, shared.folded, shared.rows))
-    return shared._replace(frame=frame, folded=folded, rows=rows)
+    tables = _tables(hop_for(sample_rate))
+    frame, folded, rows = (zeros(*scratch.shape) for scratch in (tables.frame, tables.folded, tables.rows))
+    return tables._replace(frame=frame, folded=folded, rows=rows)
 
 
 def new_spectrum(bank: FilterBank) -> np.ndarray:
@@ -97,7 +98,7 @@ def _tables(hop: int) -> FilterBank:
     def turns(fraction: np.ndarray) -> np.ndarray:
         return np.exp(-2j * np.pi * fraction)
 
-    return FilterBank(
+    bank = FilterBank(
         hop=hop,
         analysis_window=pack(window),
         synthesis_window=pack(dual * 2 / size),
@@ -112,6 +113,7 @@ def _tables(hop: int) -> FilterBank:
         folded=zeros(len(line), 2, WIDTH),
         rows=zeros(len(row), 2, WIDTH),
     )
+    return shared(bank)
 
 
 @inlined

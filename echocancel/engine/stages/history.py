@@ -40,15 +40,15 @@ def is_audio(sample: float) -> bool:
 
 @kernel
 def append(history: History, audio: np.ndarray, start: int, stop: int) -> int:
-    """Take in audio[start:stop], of shape (frames, channels). Return how many samples were bad."""
+    """Take in frames `start` to `stop` of interleaved `audio`. Return how many samples were bad."""
     gain, a1, a2 = history.high_pass
-    bad, position = 0, 0
-    for channel in range(audio.shape[1]):
+    bad, position, channels = 0, 0, len(history.samples)
+    for channel in range(channels):
         z1, z2, position = history.memory[channel, 0], history.memory[channel, 1], history.position[0]
         for frame in range(start, stop):
-            good = is_audio(audio[frame, channel])
+            good = is_audio(audio[frame * channels + channel])
             bad += not good
-            x = gain * audio[frame, channel] if good else 0.0
+            x = gain * audio[frame * channels + channel] if good else 0.0
             y = x + z1
             z1, z2 = z2 - 2 * x - a1 * y, x - a2 * y
             if abs(y) < _NOTHING:

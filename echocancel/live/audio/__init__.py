@@ -2,5 +2,5 @@
 
 `lifetime` is where it starts.
 
-May import: live, engine, _native
+May import: live, engine, engine.stages.resampler
 """

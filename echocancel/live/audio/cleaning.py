@@ -14,7 +14,6 @@ from echocancel.engine import EchoCanceller
 from echocancel.live import pulse
 from echocancel.live.audio.device_plan import DevicePlan, make_engine, plan_devices
 from echocancel.live.audio.health import Health
-from echocancel.live.audio.resampler import compile_resampler
 from echocancel.live.audio.streams import Streams, lost_device
 from echocancel.live.blocks import Block, silence
 from echocancel.live.config import LiveConfig
@@ -35,7 +34,6 @@ class CleaningLoop:
         self._config, self._host = config, host
         plan = plan_devices(config)
         self._engine: EchoCanceller = make_engine(config, plan)
-        compile_resampler()
         if config.virtual_mic:
             cleanup.enter_context(
                 pulse.virtual_microphone(self._engine.sample_rate, self._engine.mic_channels)
@@ -52,7 +50,7 @@ class CleaningLoop:
         self._vanished: Device | None = None
 
     def run(self, commands: deque[Message], ending: threading.Event) -> None:
-        gc.freeze()  # a full collection of Numba's objects would hold the GIL for several periods
+        gc.freeze()  # a full collection would hold the GIL for several periods
         threading.Thread(target=self._call_the_roll, daemon=True).start()
         self._streams.start()
         try:

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from echocancel.live.audio.resampler import Resampler
+from echocancel.engine.stages.resampler import Resampler
 from echocancel.live.blocks import Block, Ring, fit_channels
 
 _RING_SECONDS = 2.0

@@ -4,7 +4,7 @@ from collections import deque
 
 import numpy as np
 
-from echocancel.live.audio.resampler import Resampler
+from echocancel.engine.stages.resampler import Resampler
 from echocancel.live.blocks import Block, Ring, fit_channels
 
 _RING_SECONDS = 1.0  # converted ahead of the callback

@@ -11,7 +11,7 @@ from collections import deque
 
 import numpy as np
 
-from echocancel.live.audio.resampler import Resampler
+from echocancel.engine.stages.resampler import Resampler
 from echocancel.live.blocks import Block, Ring, silence
 
 _RING_SECONDS = 4.0  # how long the loop may stall before audio is lost

@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 
-from echocancel._native.decorators import entry
 from echocancel._native.lanes import unpack_complex, zeros
 from echocancel.engine.stages.filter_bank import OVERLAP, analyse, new_filter_bank, new_spectrum, overlap_add
+from tools.compile.standalone import standalone
 
 
-@entry
+@standalone
 def round_trip(bank, signal, start, spectrum, output):
     analyse(bank, signal, start, spectrum)
     overlap_add(bank, spectrum, output)

@@ -101,7 +101,7 @@ def _pool(f: Features, bands: Bands) -> None:
     for which in range(len(f.by_bin)):
         for block in range(BAND_BLOCKS):
             store(f.powers, (which, block * WIDTH), lanes(0.0))
-    for k in range(np.int64(bands.edges[-1])):
+    for k in range(np.int64(bands.edges[BANDS])):
         for which in range(7):
             f.powers[which, bands.band_of[k]] += f.by_bin[which, k]
     for which in range(len(f.by_bin)):

@@ -3,6 +3,7 @@
 import numpy as np
 
 from echocancel._native.decorators import inlined, kernel
+from echocancel._native.lane_math import scalar_log
 from echocancel.engine.room.echo_watch import EchoWatch
 from echocancel.engine.room.subtractor import Subtractor
 from echocancel.engine.room.suppressor.band_features import BAND_FEATURES
@@ -15,7 +16,7 @@ _START = BAND_FEATURES * BANDS
 
 @inlined
 def _log_ratio(a: float, b: float) -> float:
-    return 0.3 * np.log(min(max((a + SILENCE) / (b + SILENCE), 1e-6), 1e3))
+    return 0.3 * scalar_log(min(max((a + SILENCE) / (b + SILENCE), 1e-6), 1e3))
 
 
 @kernel

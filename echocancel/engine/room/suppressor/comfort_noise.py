@@ -7,6 +7,7 @@ import numpy as np
 
 from echocancel._native.decorators import kernel
 from echocancel._native.lanes import WIDTH, from_parts, load, store
+from echocancel._native.layout import shared
 
 _TABLE_SIZE = 8192
 
@@ -24,7 +25,9 @@ def new_comfort_noise(amplitudes: np.ndarray) -> ComfortNoise:
 @cache
 def _table() -> np.ndarray:
     # Unrelated frames add up to a quarter of their bins' power, so each part has variance 2, not 1/2.
-    return (np.sqrt(2) * np.random.RandomState(0).standard_normal(_TABLE_SIZE + 2 * WIDTH)).astype(np.float32)
+    return shared(
+        (np.sqrt(2) * np.random.RandomState(0).standard_normal(_TABLE_SIZE + 2 * WIDTH)).astype("f")
+    )
 
 
 @kernel

@@ -9,7 +9,7 @@ import numpy as np
 
 from echocancel._native.decorators import kernel
 from echocancel._native.lane_math import exp, log, sigmoid
-from echocancel._native.lanes import WIDTH, load, maximum, minimum, sqrt, store, zeros
+from echocancel._native.lanes import WIDTH, first, load, maximum, minimum, sqrt, store, zeros
 from echocancel.engine.room.alignment import Alignment
 from echocancel.engine.room.echo_watch import EchoWatch
 from echocancel.engine.room.framing import Framing
@@ -84,7 +84,7 @@ def _choose_gains(s: Suppressor, engaged: float) -> None:
     describe_bands(s.features, s.bands)
     infer(s.network, s.features.values)
     strength, logits = s.strength, s.network.logits
-    s.voice[0] = 1 / (1 + np.exp(-min(max(logits[BANDS], -30), 30)))
+    s.voice[0] = first(sigmoid(load(logits, BANDS)))
     exponent = engaged * (
         strength.without_voice + s.voice[0] * (strength.with_voice - strength.without_voice)
     )

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from echocancel._native.decorators import kernel
-from echocancel._native.integer_dot import TILE, dot_tile
 from echocancel._native.lane_math import sigmoid, tanh
-from echocancel._native.lanes import WIDTH, lanes, load, maximum, minimum, store, zeros
+from echocancel._native.lanes import TILE, WIDTH, dot_tile, lanes, load, maximum, minimum, store, zeros
+from echocancel._native.layout import shared
 from echocancel.engine.room.suppressor.band_features import BAND_FEATURES, FEATURES
 from echocancel.engine.room.suppressor.bands import BANDS
 
@@ -67,7 +67,7 @@ def _shipped() -> Weights:
             _dense(file[f"{name}_weights"], file[f"{name}_scales"], file[f"{name}_biases"])
             for name in Weights._fields[:4]
         )
-        return Weights(entry, first, second, exit, file["local"])
+        return shared(Weights(entry, first, second, exit, np.ascontiguousarray(file["local"])))
 
 
 def _dense(matrix: np.ndarray, scales: np.ndarray, biases: np.ndarray) -> Dense:

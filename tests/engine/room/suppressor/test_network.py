@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from echocancel._native.decorators import entry
 from echocancel.engine.room.suppressor.band_features import BAND_FEATURES, FEATURES
 from echocancel.engine.room.suppressor.bands import BANDS
 from echocancel.engine.room.suppressor.network import UNITS, WEIGHTS_FILE, infer, new_network
+from tools.compile.standalone import standalone
 
 
-@entry
+@standalone
 def step(network, features):
     infer(network, features)
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from echocancel.live.audio.resampler import Resampler
+from echocancel.engine.stages.resampler import Resampler
 from tests.signals import ratio_db
 
 

@@ -1,0 +1,17 @@
+import os
+import subprocess
+import sys
+
+import pytest
+
+os.environ["ORT_DISABLE_TELEMETRY"] = "1"
+
+
+def pytest_sessionstart(session):
+    """Compile the library again if a kernel has changed, unless another library has been named."""
+    command = [sys.executable, "-m", "tools.compile"]
+    if (
+        "ECHOCANCEL_LIBRARY" not in os.environ
+        and subprocess.run(command, cwd=session.config.rootpath).returncode
+    ):
+        pytest.exit("the kernels do not compile", 1)

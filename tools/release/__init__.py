@@ -1,0 +1,1 @@
+"""Builds the sdist and a wheel for each system, and inspects what it has built."""
