@@ -8,6 +8,7 @@ for that interpreter, and holds its output to this machine's.
 
 import os
 import shlex
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -22,8 +23,15 @@ ROOT = library.PACKAGE.parent
 
 
 def package(kind: str, folder: Path, **environment: str) -> Path:
-    command = [sys.executable, "-m", "hatchling", "build", "--target", kind, "--directory", str(folder)]
-    return Path(subprocess.check_output(command, cwd=ROOT, env=os.environ | environment, text=True).strip())
+    """Build an sdist or a wheel into `folder`, and return its path."""
+    with tempfile.TemporaryDirectory() as scratch:
+        command = [sys.executable, "-m", "hatchling", "build", "--target", kind, "--directory", scratch]
+        done = subprocess.run(command, cwd=ROOT, env=os.environ | environment, capture_output=True, text=True)
+        if done.returncode:
+            raise ValueError(f"the {kind} did not build:\n{done.stderr}")
+        (built,) = Path(scratch).iterdir()
+        folder.mkdir(parents=True, exist_ok=True)
+        return Path(shutil.move(built, folder / built.name))
 
 
 def main() -> None:
@@ -33,7 +41,7 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=ROOT / "dist")
     parser.add_argument("--arm-python", type=shlex.split, metavar="COMMAND")
     args = parser.parse_args()
-    print(package("sdist", args.out.absolute()).name)
+    print(package("sdist", args.out).name)
     with tempfile.TemporaryDirectory() as scratch:
         libraries: dict[Path, Target] = {}
         for name, target in TARGETS.items():
@@ -43,7 +51,7 @@ def main() -> None:
         wheels = {}
         for path, target in libraries.items():
             wheel = wheels[path.parent.name] = package(
-                "wheel", args.out.absolute(), ECHOCANCEL_PREBUILT=str(path.parent)
+                "wheel", args.out, ECHOCANCEL_PREBUILT=str(path.parent)
             )
             print(f"{wheel.name}: {inspection.check_wheel(wheel, target)}")
     if args.arm_python:
