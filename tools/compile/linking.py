@@ -12,6 +12,7 @@ from pathlib import Path
 from tools.compile.targets import TARGETS, Target, this_machine
 
 ZIG = "ziglang==0.17.1"
+_INSTALL_NAME = "-install_name", "@rpath/kernels.dylib"  # in place of the temporary path that it is linked at
 
 
 def has_own_linker() -> bool:
@@ -35,7 +36,16 @@ def _command(library: Path, target: Target) -> list[str | Path]:
     architecture = target.triple.partition("-")[0]
     if target == TARGETS[this_machine()] and has_own_linker():
         if target.system == "darwin":
-            return ["cc", "-dynamiclib", "-arch", architecture, "-mmacosx-version-min=11.0", "-o", library]
+            return [
+                "cc",
+                "-dynamiclib",
+                "-arch",
+                architecture,
+                "-mmacosx-version-min=11.0",
+                *_INSTALL_NAME,
+                "-o",
+                library,
+            ]
         return ["cc", "-shared", "-nostdlib", "-Wl,-z,defs,-z,noexecstack", "-o", library]
     if find_spec("ziglang") is None:
         raise RuntimeError(f"there is no linker for {target.triple}; run: pip install {ZIG}")
@@ -44,5 +54,14 @@ def _command(library: Path, target: Target) -> list[str | Path]:
         return [*zig, "lld-link", "-dll", "-noentry", "-nodefaultlib", "-brepro", f"-out:{library}"]
     if target.system == "darwin":
         system = f"{architecture.replace('arm64', 'aarch64')}-macos.11.0"
-        return [*zig, "build-lib", "-dynamic", "-fno-compiler-rt", "-target", system, f"-femit-bin={library}"]
+        return [
+            *zig,
+            "build-lib",
+            "-dynamic",
+            "-fno-compiler-rt",
+            *_INSTALL_NAME,
+            "-target",
+            system,
+            f"-femit-bin={library}",
+        ]
     return [*zig, "ld.lld", "-shared", "-z", "defs", "-z", "noexecstack", "-o", library]
