@@ -8,6 +8,8 @@ from echocancel.live import pulse
 
 Direction = Literal["input", "output"]
 PULSE_KINDS: dict[Direction, pulse.Kind] = {"input": "source", "output": "sink"}
+# Windows lists each device under several systems. PortAudio's default, MME, needs buffers of about 90 ms.
+_WASAPI = "Windows WASAPI"
 
 
 class DeviceError(OSError):
@@ -31,6 +33,14 @@ class Device:
     def on_jack(self) -> bool:
         return self.system.startswith("JACK")
 
+    @property
+    def on_wasapi(self) -> bool:
+        return self.system == _WASAPI
+
+    @property
+    def is_monitor(self) -> bool:
+        return (self.pulse_name or "").endswith(".monitor") or self.name.endswith("[Loopback]")
+
     def channels(self, direction: Direction) -> int:
         return self.inputs if direction == "input" else self.outputs
 
@@ -50,12 +60,21 @@ def portaudio() -> ModuleType:
             "live audio needs the PortAudio library; install it with `sudo apt install libportaudio2` "
             "(Debian, Ubuntu, Raspberry Pi OS) or `sudo dnf install portaudio` (Fedora)"
         ) from None
+    except Exception as error:
+        if type(error).__name__ != "PortAudioError":  # a class of the module that failed to load
+            raise
+        raise DeviceError(f"PortAudio cannot start ({error}); start or restart the sound server") from None
     return sounddevice
 
 
 def list_devices() -> list[Device]:
     """PortAudio's devices, then the sources and sinks of PulseAudio or PipeWire if one is running."""
     audio = portaudio()
+    wasapi = {system["name"]: system for system in audio.query_hostapis()}.get(_WASAPI, {})
+    preferred = (wasapi.get(f"default_{direction}_device", -1) for direction in PULSE_KINDS)  # -1: none
+    default_input, default_output = (
+        index if index >= 0 else usual for index, usual in zip(preferred, audio.default.device, strict=True)
+    )
     devices = [
         Device(
             number=index,
@@ -65,8 +84,8 @@ def list_devices() -> list[Device]:
             outputs=info["max_output_channels"],
             rate=round(info["default_samplerate"]),
             portaudio_index=index,
-            default_input=index == audio.default.device[0],
-            default_output=index == audio.default.device[1],
+            default_input=index == default_input,
+            default_output=index == default_output,
         )
         for index, info in enumerate(audio.query_devices())
     ]
@@ -108,7 +127,10 @@ def choose(devices: list[Device], wanted: str | None, direction: Direction) -> D
     if not usable:
         needed = "a microphone" if direction == "input" else "a loudspeaker"
         raise ValueError(f"no sound {direction} was found; connect {needed} or start the sound server")
-    matches = [d for d in usable if d.is_default(direction)] if wanted is None else _matching(usable, wanted)
+    if wanted is None:
+        matches = [device for device in usable if device.is_default(direction)]
+    else:
+        matches = _matching([d for d in usable if d.on_wasapi], wanted) or _matching(usable, wanted)
     if len(matches) == 1:
         return matches[0]
     if wanted is None:
@@ -131,7 +153,7 @@ def _matching(devices: list[Device], wanted: str) -> list[Device]:
         if all(word in f"{d.name} {d.pulse_name or ''} {d.system}".casefold() for word in text.split())
     ]
     # "USB" means the USB microphone, not also the monitor of the USB loudspeaker.
-    return [d for d in partial if not (d.pulse_name or "").endswith(".monitor")] or partial
+    return [d for d in partial if not d.is_monitor] or partial
 
 
 def monitor_of(devices: list[Device], output: Device) -> Device | None:

@@ -1,7 +1,10 @@
+import sys
+from types import SimpleNamespace
+
 import pytest
 
 from echocancel.live.audio.device_plan import DevicePlan
-from echocancel.live.devices import Device, choose, monitor_of
+from echocancel.live.devices import Device, DeviceError, choose, list_devices, monitor_of
 
 CARD = Device(0, "USB Audio (hw:1,0)", "ALSA", 1, 2, 48_000, 0)
 ALIAS = Device(1, "default", "ALSA", 32, 32, 44_100, 1)
@@ -54,3 +57,75 @@ def test_only_a_sound_servers_output_has_a_monitor():
 )
 def test_one_stream_serves_both_ends_only_on_one_clock(mic, speaker, shared):
     assert DevicePlan(mic, speaker, plays=True, out=None).shares_clock == shared
+
+
+@pytest.fixture
+def windows(monkeypatch):
+    """A listing like PortAudio's on Windows: each device under four systems, and MME's names cut short."""
+    names = [
+        "Microphone Array (Realtek(R) Audio)",
+        "Microphone (USB Audio Device)",
+        "Speakers (USB Audio Device)",
+    ]
+    systems = {
+        "MME": ["Microsoft Sound Mapper - Input", *(name[:31] for name in names)],
+        "Windows DirectSound": ["Primary Sound Capture Driver", *names],
+        "Windows WASAPI": [*names, "Speakers (USB Audio Device) [Loopback]"],
+        "Windows WDM-KS": ["Stereo Mix (Realtek HD Audio Stereo input)", names[1]],
+    }
+    listing = [
+        {
+            "name": name,
+            "hostapi": number,
+            "max_input_channels": 0 if name == names[2] else 2,
+            "max_output_channels": 2 if name == names[2] else 0,
+            "default_samplerate": 48_000.0,
+        }
+        for number, listed in enumerate(systems.values())
+        for name in listed
+    ]
+    apis = [
+        {"name": name, "default_input_device": mic, "default_output_device": speaker}
+        for name, (mic, speaker) in zip(systems, [(1, 3), (4, 7), (8, 10), (13, -1)], strict=True)
+    ]
+    sounddevice = SimpleNamespace(
+        query_devices=lambda: listing,
+        query_hostapis=lambda index=None: apis if index is None else apis[index],
+        default=SimpleNamespace(device=[1, 3]),
+    )
+    monkeypatch.setitem(sys.modules, "sounddevice", sounddevice)
+    return list_devices()
+
+
+@pytest.mark.parametrize(
+    ("wanted", "direction", "number"),
+    [
+        (None, "input", 8),
+        (None, "output", 10),
+        ("usb", "input", 9),
+        ("usb", "output", 10),
+        ("Microphone (USB Audio Device)", "input", 9),
+        ("Microphone Array (Realtek(R) Au", "input", 8),
+        ("usb loopback", "input", 11),
+        ("usb mme", "input", 2),
+        ("2", "input", 2),
+        ("stereo mix", "input", 12),
+    ],
+)
+def test_on_windows_wasapi_is_chosen_unless_another_system_is_asked_for(windows, wanted, direction, number):
+    assert choose(windows, wanted, direction).number == number
+
+
+def test_on_windows_an_ambiguous_name_lists_each_device_once(windows):
+    with pytest.raises(ValueError, match=r'these: 8 "[^"]*" .Windows WASAPI., 9 "[^"]*" .Windows WASAPI.$'):
+        choose(windows, "microphone", "input")
+
+
+def test_portaudio_failing_to_start_is_a_device_error(tmp_path, monkeypatch):
+    # This is how sounddevice fails when Pa_Initialize does.
+    failing = "class PortAudioError(Exception): ...\nraise PortAudioError('Unanticipated host error')"
+    (tmp_path / "sounddevice.py").write_text(failing)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "sounddevice", raising=False)
+    with pytest.raises(DeviceError, match=r"Unanticipated host error.*sound server"):
+        list_devices()

@@ -134,6 +134,8 @@ class Streams:
         least = [max(n, min(d.outputs, 2)) if end == "output" else n for end, (d, n) in ends.items()]
         most = [d.outputs if end == "output" else d.inputs for end, (d, _) in ends.items()]
         indices = [d.portaudio_index for d, _ in ends.values()]
+        # WASAPI opens only at the rate and channels of Windows' mixer, unless it is told to convert.
+        extra = audio.WasapiSettings(auto_convert=True) if device.on_wasapi else None
         stream, errors = _Stream(device), []
         for rate in dict.fromkeys((device.rate, self._engine.sample_rate, *_COMMON_RATES)):
             for channels in (least, most):
@@ -146,6 +148,7 @@ class Streams:
                             dtype="float32",
                             blocksize=0 if device.on_jack else round(_PERIOD_SECONDS * rate),  # 0: JACK's own
                             latency="low" if device.on_jack else self._buffer_seconds,
+                            extra_settings=extra,
                             callback=self._callback(stream, move),
                         )
                 except audio.PortAudioError as error:
