@@ -9,11 +9,13 @@ import re
 import subprocess
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 from typing import Literal, NamedTuple
 
 VIRTUAL_MIC = "echocancel"
 VIRTUAL_SINK = "echocancel_feed"  # what is played here comes out of the virtual microphone
 _TIMEOUT_SECONDS = 3  # a server answers in milliseconds unless it hangs
+_START_TIME_FIELD = 18  # of those after the state in /proc/PID/stat
 
 Kind = Literal["source", "sink"]
 
@@ -57,7 +59,7 @@ def selecting(kind: Kind, name: str | None) -> Iterator[None]:
 def virtual_microphone(rate: int, channels: int) -> Iterator[None]:
     """Create `VIRTUAL_SINK` and `VIRTUAL_MIC`, and remove them afterwards."""
     _remove_abandoned()
-    owner = f"echocancel.pid={os.getpid()}"
+    owner = f"echocancel.pid={os.getpid()} echocancel.started={_started(os.getpid()) or 'unknown'}"
     layout = [f"channels={channels}", *(["channel_map=mono"] if channels == 1 else [])]
     sink = [f"sink_name={VIRTUAL_SINK}", f"rate={rate}", "format=float32le", *layout]
     sink.append(f'sink_properties="device.description={VIRTUAL_SINK} {owner}"')
@@ -74,14 +76,32 @@ def virtual_microphone(rate: int, channels: int) -> Iterator[None]:
 
 def _remove_abandoned() -> None:
     """Remove the virtual microphone of a process that was killed before it could."""
-    owned = re.findall(r"^(\d+)\t.*echocancel\.pid=(\d+)", _pactl("list", "short", "modules"), re.MULTILINE)
-    for module, pid in reversed(owned):
-        try:
-            os.kill(int(pid), 0)
-        except (ProcessLookupError, PermissionError):
-            _unload(module)
-        else:
+    pattern = r"^(\d+)\t.*echocancel\.pid=(\d+)(?: echocancel\.started=(\d+))?"
+    for module, pid, started in reversed(
+        re.findall(pattern, _pactl("list", "short", "modules"), re.MULTILINE)
+    ):
+        if _still_runs(int(pid), started):
             raise ValueError(f"process {pid} already provides the virtual microphone; stop it first")
+        _unload(module)
+
+
+def _still_runs(pid: int, started: str) -> bool:
+    """Process ids are used again, so it must also have started at the same moment."""
+    try:
+        os.kill(pid, 0)
+        if started or not _started(os.getpid()):
+            return started == _started(pid)
+        return b"echocancel.live.audio" in Path(f"/proc/{pid}/cmdline").read_bytes()  # an older release
+    except (OSError, OverflowError):
+        return False
+
+
+def _started(pid: int) -> str:
+    """In clock ticks since the boot. Empty for a process that has ended, and on a system with no `/proc`."""
+    with suppress(OSError):
+        state, *fields = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].decode().split()
+        return "" if state == "Z" else fields[_START_TIME_FIELD]
+    return ""
 
 
 def _unload(module: str) -> None:

@@ -1,5 +1,6 @@
 """PulseAudio and PipeWire. They drop audio on a busy machine, so each test waits for what it needs."""
 
+import os
 import re
 import signal
 
@@ -67,6 +68,15 @@ def test_an_abandoned_virtual_microphone_is_replaced(desktop, tmp_path):
             lambda: sum("echocancel" in name for name in desktop.sources()) == 2, "one source and one sink"
         )
     wait_until(lambda: not any("echocancel" in name for name in desktop.sources()), "its removal")
+
+
+@pytest.mark.parametrize("started", [" echocancel.started=1", ""], ids=["marked", "of an older release"])
+def test_a_process_that_took_over_the_owners_id_does_not_block_it(pulseaudio, started):
+    owner = f'sink_properties="echocancel.pid={os.getpid()}{started}"'
+    pulseaudio.run("pactl", "load-module", "module-null-sink", f"sink_name={pulse.VIRTUAL_SINK}", owner)
+    assert "echocancel_feed.monitor" in pulseaudio.sources()
+    with pulse.virtual_microphone(RATE, 1):
+        assert sum("echocancel" in name for name in pulseaudio.sources()) == 2
 
 
 def test_two_streams_cancel_the_echo_until_the_microphone_is_unplugged(pulseaudio, voice):
