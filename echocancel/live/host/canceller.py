@@ -45,6 +45,7 @@ class LiveCanceller:
     Raises:
         ValueError: A setting is wrong, or a name matches no device or several.
         DeviceError: PortAudio is missing, or a device cannot be opened.
+        RuntimeError: The application is frozen, and so has no interpreter for that process.
     """
 
     def __init__(

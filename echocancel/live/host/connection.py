@@ -224,8 +224,16 @@ def check_writable(path: Path) -> None:
 
 def _spawn() -> subprocess.Popen[bytes]:
     """A fresh interpreter. `multiprocessing` would run the host's script again, or fork its threads."""
+    # PyInstaller, cx_Freeze and py2exe set `frozen`. Nuitka gives each module a `__compiled__`.
+    compiled = getattr(globals().get("__compiled__"), "standalone", False)
+    if getattr(sys, "frozen", False) or compiled or not sys.executable:
+        raise RuntimeError(
+            "live audio runs in a second Python interpreter, and a frozen or embedding application has none"
+            " to start; ship a whole Python with it, or call EchoCanceller from your own audio callback"
+        )
     environment = {**os.environ, "OPENBLAS_NUM_THREADS": "1"}
-    environment["PYTHONPATH"] = os.pathsep.join([*filter(None, sys.path), str(Path(__file__).parents[3])])
+    searched = [entry for entry in sys.path if entry and isinstance(entry, str)]  # as `import` ignores a Path
+    environment["PYTHONPATH"] = os.pathsep.join([*searched, str(Path(__file__).parents[3])])
     # Outside the terminal's process group, Ctrl-C and Ctrl-Z reach only the host.
     apart: dict[str, Any] = {"start_new_session": True}
     if sys.platform == "win32":

@@ -5,6 +5,7 @@ import ctypes
 import os
 import signal
 import subprocess
+import sys
 
 import numpy as np
 import psutil
@@ -168,3 +169,16 @@ def has_ended(process):
 def test_bad_settings_are_refused_before_any_device_is_touched(no_server, settings, message):
     with pytest.raises(ValueError, match=message):
         LiveCanceller(**{"sample_rate": RATE, **settings})
+
+
+def test_a_path_object_in_sys_path_does_no_harm(track, tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "path", [tmp_path, *sys.path])
+    with pytest.raises(ValueError, match="no inputs match"):  # which only the audio process can tell
+        LiveCanceller(RATE, mic="no such card")
+
+
+def test_a_frozen_application_is_refused_and_not_started_again(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "frozen", True, raising=False)
+    monkeypatch.setattr(sys, "executable", str(tmp_path / "application"))
+    with pytest.raises(RuntimeError, match=r"frozen.*EchoCanceller"):
+        LiveCanceller(RATE)
