@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 FAILED = 1
 BAD_INPUT = 2
 INTERRUPTED = 130  # the shell's code for Ctrl-C
+PIPE_CLOSED = 141  # and for a program whose output nobody reads any more
 
 
 def printable(text: str) -> str:
@@ -75,6 +76,15 @@ def ending_on_sigterm() -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGTERM, previous)
+
+
+@contextmanager
+def ending_on_closed_pipe() -> Iterator[None]:
+    """End without a word when the next program has had enough, as other filters do."""
+    try:
+        yield
+    except BrokenPipeError:
+        raise SystemExit(PIPE_CLOSED) from None
 
 
 @contextmanager

@@ -39,6 +39,25 @@ FarChannel = Annotated[
 MicChannel = Annotated[
     int | None, typer.Option(metavar="N", help="Use only this channel of the microphone's file.")
 ]
+FarTrack = Annotated[
+    int | None, typer.Option(metavar="N", help="Use this audio track of the far end's file, counted from 1.")
+]
+MicTrack = Annotated[
+    int | None, typer.Option(metavar="N", help="Use this audio track of the microphone's file.")
+]
+Raw = Annotated[
+    str | None,
+    typer.Option(
+        metavar="FORMAT,RATE,CHANNELS",
+        help="Describe audio that has no header, as in s16le,16000,1. Formats have ffmpeg's names:"
+        " s16le, f32le, mulaw, alaw and their kin.",
+    ),
+]
 TwoPass = Annotated[
     bool, typer.Option("--two-pass", help="Learn the room first, so that the first second is clean too.")
 ]
+
+
+def path_or_stream(text: str) -> Path:
+    """`-` is standard input or output. `Path` would make the same of `./-`, which is a file."""
+    return Path(text).absolute() if text != "-" and Path(text) == Path("-") else Path(text)

@@ -22,6 +22,9 @@ def batch(
     max_delay_ms: options.MaxDelayMs = None,
     far_channel: options.FarChannel = None,
     mic_channel: options.MicChannel = None,
+    far_track: options.FarTrack = None,
+    mic_track: options.MicTrack = None,
+    raw: options.Raw = None,
     two_pass: options.TwoPass = False,
     jobs: Annotated[
         int | None, typer.Option(metavar="N", help="Pairs to work on at once. Default: one for each core.")
@@ -36,11 +39,19 @@ def batch(
 
     if scheduler is not None and jobs is not None:
         raise ValueError("--jobs is for this machine and --scheduler for a cluster; give only one")
-    work = Batch(
-        source,
-        target,
-        Settings(profile, suppression, tail_ms, max_delay_ms, far_channel, mic_channel, two_pass),
+    settings = Settings(
+        profile=profile,
+        suppression=suppression,
+        tail_ms=tail_ms,
+        max_delay_ms=max_delay_ms,
+        far_channel=far_channel,
+        mic_channel=mic_channel,
+        two_pass=two_pass,
+        far_track=far_track,
+        mic_track=mic_track,
+        raw=raw,
     )
+    work = Batch(source, target, settings)
     counts: Counter[str] = Counter()
     with (
         ending_on_sigterm(),

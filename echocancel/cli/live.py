@@ -23,7 +23,11 @@ def _option(metavar: str, text: str) -> Any:
 def live(
     mic: Annotated[str | None, _option("DEV", "The microphone: a number or part of a name.")] = None,
     speaker: Annotated[str | None, _option("DEV", "The loudspeaker, chosen in the same way.")] = None,
-    play: Annotated[Path | None, _option("FILE", "Play FILE as the far end, and stop after it.")] = None,
+    play: Annotated[
+        str | None, _option("FILE", "Play FILE as the far end, and stop after it. - is standard input.")
+    ] = None,
+    far_track: _options.FarTrack = None,
+    raw: _options.Raw = None,
     far: Annotated[
         str | None, _option("DEV", "Take the far end from a monitor or loopback input, whoever plays it.")
     ] = None,
@@ -76,7 +80,13 @@ def live(
         settings={name: value for name, value in settings.items() if value is not None},
         seconds=seconds,
     )
-    with FileSession(config, play, out, record) as session, _ending_on_signals() as ending:
+    if play is None and (far_track is not None or raw is not None):
+        raise ValueError("--far-track and --raw describe the file of --play; add that, or leave them out")
+    played = None if play is None else _options.path_or_stream(play)
+    with (
+        FileSession(config, played, out, record, track=far_track, raw=raw) as session,
+        _ending_on_signals() as ending,
+    ):
         _describe(session.opened, virtual_mic)
         if session.opened.plays and play is None:
             warn("there is no far end to cancel; add --play FILE, or --far with a monitor or loopback device")
@@ -87,6 +97,8 @@ def live(
     if session.stats.lost_frames and (out or record):
         missing = session.stats.lost_frames / session.opened.sample_rate
         warn(f"the files lack {missing:.1f} s, because the disk was too slow or the program was suspended")
+    if losses := session.losses:
+        warn(f"{losses.message}; use a better copy if there is one")
     if session.replay_command is not None:
         say(f"Replay it with: {session.replay_command}")
 

@@ -1,6 +1,7 @@
 """`echocancel process`: one pair of files."""
 
 import json
+from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -8,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from echocancel.cli import _options as options
-from echocancel.cli._console import ending_on_sigterm, say, warn
+from echocancel.cli._console import ending_on_closed_pipe, ending_on_sigterm, note, say, warn
 from echocancel.cli._progress import ProgressDisplay
 
 if TYPE_CHECKING:
@@ -16,15 +17,18 @@ if TYPE_CHECKING:
 
 
 def process(
-    far: Annotated[Path, typer.Argument(metavar="FAR", help="What the loudspeaker played.")],
-    mic: Annotated[Path, typer.Argument(metavar="MIC", help="What the microphone heard.")],
-    out: Annotated[Path, typer.Argument(metavar="OUT", help="Where to write it without the echo.")],
+    far: Annotated[str, typer.Argument(metavar="FAR", help="What the loudspeaker played.")],
+    mic: Annotated[str, typer.Argument(metavar="MIC", help="What the microphone heard.")],
+    out: Annotated[str, typer.Argument(metavar="OUT", help="Where to write it without the echo.")],
     profile: options.Profile = None,
     suppression: options.Suppression = None,
     tail_ms: options.TailMs = None,
     max_delay_ms: options.MaxDelayMs = None,
     far_channel: options.FarChannel = None,
     mic_channel: options.MicChannel = None,
+    far_track: options.FarTrack = None,
+    mic_track: options.MicTrack = None,
+    raw: options.Raw = None,
     two_pass: options.TwoPass = False,
     state: options.State = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the summary as one JSON object.")] = False,
@@ -33,32 +37,55 @@ def process(
         typer.Option(metavar="FILE", help="Draw a picture of the run (.png, .svg, .pdf or .jpg)."),
     ] = None,
 ) -> None:
-    """Remove the echo from a recording."""
+    """Remove the echo from a recording.
+
+    FAR, MIC and OUT may each be a named pipe, or - for standard input or output. The output is then WAV, or
+    headerless with --raw. --two-pass and --report need FAR and MIC to be files.
+    """
     from echocancel.files.processing import process_files
     from echocancel.files.settings import Settings
+    from echocancel.formats.pipes import is_standard_output
 
-    settings = Settings(profile, suppression, tail_ms, max_delay_ms, far_channel, mic_channel, two_pass)
-    with ending_on_sigterm(), ProgressDisplay() as progress:
-        summary = process_files(far, mic, out, settings, state=state, report=report, progress=progress)
+    settings = Settings(
+        profile=profile,
+        suppression=suppression,
+        tail_ms=tail_ms,
+        max_delay_ms=max_delay_ms,
+        far_channel=far_channel,
+        mic_channel=mic_channel,
+        two_pass=two_pass,
+        far_track=far_track,
+        mic_track=mic_track,
+        raw=raw,
+    )
+    far_path, mic_path, out_path = map(options.path_or_stream, (far, mic, out))
+    tell = note if is_standard_output(out_path) else say
+    with ending_on_sigterm(), ending_on_closed_pipe(), ProgressDisplay() as progress:
+        summary = process_files(
+            far_path, mic_path, out_path, settings, state=state, report=report, progress=progress
+        )
     if as_json:
-        say(json.dumps(asdict(summary)))
+        tell(json.dumps(asdict(summary)))
     else:
-        _print(summary)
+        _print(summary, tell)
 
 
-def _print(summary: "Summary") -> None:
-    channels = "mono" if summary.channels == 1 else f"{summary.channels} channels"
-    say(f"wrote {summary.output} ({summary.seconds:.1f} s, {summary.sample_rate} Hz, {channels})")
+def _print(summary: "Summary", tell: Callable[[str], None]) -> None:
+    from echocancel.formats.recording import channels_in_words
+    from echocancel.formats.writing import output_name
+
+    name, channels = output_name(Path(summary.output)), channels_in_words(summary.channels)
+    tell(f"wrote {name} ({summary.seconds:.1f} s, {summary.sample_rate} Hz, {channels})")
     if summary.delay_ms is None:
-        say("  delay         none found")
+        tell("  delay         none found")
     else:
-        say(f"  delay         {summary.delay_ms:.0f} ms")
+        tell(f"  delay         {summary.delay_ms:.0f} ms")
         if summary.shift_ms:
             moved = f"{abs(summary.shift_ms) / 1000:.2f} s {'later' if summary.shift_ms > 0 else 'earlier'}"
-            say(f"  shift         far end moved {moved}, as the delay was out of the engine's range")
-        say(f"  drift         {round(summary.drift_ppm or 0)} ppm")
+            tell(f"  shift         far end moved {moved}, as the delay was out of the engine's range")
+        tell(f"  drift         {round(summary.drift_ppm or 0)} ppm")
         removed = summary.echo_removed_db
-        say(f"  echo removed  {'not measured' if removed is None else f'{round(removed)} dB'}")
-    say(f"  speed         {summary.times_real_time:.0f} times real time")
+        tell(f"  echo removed  {'not measured' if removed is None else f'{round(removed)} dB'}")
+    tell(f"  speed         {summary.times_real_time:.0f} times real time")
     for finding in summary.warnings:
         warn(str(finding))

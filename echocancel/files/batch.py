@@ -13,6 +13,7 @@ from echocancel.files.executors import stoppable
 from echocancel.files.folder_pairs import Pair, find_pairs
 from echocancel.files.processing import process_files
 from echocancel.files.settings import Settings
+from echocancel.formats.pipes import is_pipe
 from echocancel.formats.writing import replacing_file
 
 __all__ = ["Batch", "Outcome", "Settings"]
@@ -35,7 +36,7 @@ class Batch:
         self._settings, self._target = settings or Settings(), Path(target)
         if self._target.exists() and not self._target.is_dir():
             raise ValueError(f"cannot write to {target}: it is not a folder")
-        pairs, strays = find_pairs(Path(source), self._target)
+        pairs, strays = find_pairs(Path(source), self._target, self._settings)
         self._known = [Outcome(name, "refused", reason) for name, reason in strays.items()]
         self._pending: list[Pair] = []
         for pair in pairs:
@@ -73,6 +74,8 @@ def _clean(pair: Pair, settings: Settings) -> Outcome:
     """The task that a worker runs. The record is written last, and marks the pair as finished."""
     try:
         with stoppable() as check_stop:
+            if pipe := next(filter(is_pipe, (pair.far, pair.mic)), None):  # its writer may never come
+                raise ValueError(f"cannot read {pipe}: it is a pipe; give it to `echocancel process`")
             job = _job(pair, settings)
             pair.out.parent.mkdir(parents=True, exist_ok=True)
             _record(pair).unlink(missing_ok=True)
@@ -101,7 +104,9 @@ def _job(pair: Pair, settings: Settings) -> dict[str, Any]:
 def _is_finished(pair: Pair, settings: Settings) -> bool:
     try:
         record = json.loads(_record(pair).read_text())
-        return record["job"] == _job(pair, settings) and record["bytes"] == pair.out.stat().st_size
+        job = record["job"]
+        job["settings"] = asdict(Settings()) | job["settings"]  # an older release knew fewer settings
+        return job == _job(pair, settings) and record["bytes"] == pair.out.stat().st_size
     except (OSError, ValueError, KeyError, TypeError):
         return False
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from echocancel._limits import MAX_DELAY_MS
 from echocancel.files.measuring import Levels
 from echocancel.files.start_offset import MAX_OFFSET_SECONDS, StartOffset
+from echocancel.formats.reading import Losses
 
 _SAME_SHARE = 1e-3  # a copy at another bit depth differs by less; no real echo is this exact
 _SILENT_DBFS = -55.0  # for the loudest 100 ms. In real calls, speech reached -30 or more.
@@ -36,6 +37,8 @@ class Evidence:
     echo_found: bool
     bad_samples: int
     max_delay_ms: float
+    losses: tuple[Losses, ...] = ()
+    lined_up: bool = True  # pipes are taken as they come
 
 
 def diagnose(evidence: Evidence) -> tuple[Finding, ...]:
@@ -92,11 +95,16 @@ def _why_no_echo(evidence: Evidence) -> Finding:
             "the microphone is silent",
             "check that it was not muted, and that the right channel is picked",
         )
+    in_range = (
+        f"they must start within {MAX_OFFSET_SECONDS} s of each other"
+        if evidence.lined_up
+        else f"pipes are not lined up, so the echo must come within {evidence.max_delay_ms:.0f} ms"
+    )
     return Finding(
         "no_echo",
         "no echo of this far end was found in the microphone",
         "with a headset that is normal; otherwise check that the files are of the same call, and that the"
-        f" delay is not out of range (they must start within {MAX_OFFSET_SECONDS} s of each other)",
+        f" delay is not out of range ({in_range})",
     )
 
 
@@ -119,3 +127,5 @@ def _samples(evidence: Evidence) -> Iterator[Finding]:
             f"samples that are NaN, infinite or huge became silence ({evidence.bad_samples} of them)",
             "check the program that wrote the files, and that its floats have full scale at 1.0",
         )
+    # Both ends may come from one file, and say the same.
+    yield from dict.fromkeys(Finding("missing_audio", lost.message, lost.remedy) for lost in evidence.losses)

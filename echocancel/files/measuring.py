@@ -57,9 +57,10 @@ class Timeline:
     alike. Only steps in which the far end talks alone count: the near voice is meant to stay.
     """
 
-    def __init__(self, frames: int, rate: int) -> None:
+    def __init__(self, frames: int | None, rate: int) -> None:
+        """With no length, the slots grow longer whenever they run out."""
         self.step = rate // STEPS_PER_SECOND
-        steps = -(-frames // self.step)
+        steps = _MAX_SLOTS if frames is None else -(-frames // self.step)
         self._steps_per_slot = -(-steps // _MAX_SLOTS)
         slots = -(-steps // self._steps_per_slot)
         self.slot_seconds = self._steps_per_slot * self.step / rate
@@ -74,6 +75,8 @@ class Timeline:
         # The figures come only at the ends of steps, so the near voice may reach into a neighbouring one.
         near = np.convolve([now.near_active for now in stats], np.ones(3))[1:-1]
         for before, after, now, voice in zip(heard, left, stats, near, strict=True):
+            if self._steps == len(self._heard) * self._steps_per_slot:
+                self._join_slots()
             slot = self._steps // self._steps_per_slot
             self._steps += 1
             if now.delay_ms is not None:
@@ -97,6 +100,14 @@ class Timeline:
         """The median over seconds. A plain ratio of totals would tell only of the first, while it learns."""
         removed = self.removed_db(1.0)[1]
         return float(np.nanmedian(removed)) if np.isfinite(removed).any() else None
+
+    def _join_slots(self) -> None:
+        """Make each two slots one, which frees the later half."""
+        free, first, second = len(self._heard) // 2, self.delay_ms[::2], self.delay_ms[1::2]
+        self._heard, self._left = (np.pad(x[::2] + x[1::2], (0, free)) for x in (self._heard, self._left))
+        self.delay_ms = np.r_[np.where(np.isnan(second), first, second), np.full(free, np.nan)]
+        self._steps_per_slot *= 2
+        self.slot_seconds *= 2
 
 
 def _energy(audio: np.ndarray) -> float:

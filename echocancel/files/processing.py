@@ -1,29 +1,28 @@
 """One pair of files through the engine: check everything, line them up, cancel, and sum up."""
 
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import replace
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from echocancel._limits import MAX_FAR_CHANNELS, MAX_MIC_CHANNELS, MAX_RATE
 from echocancel.files import report as reporting
 from echocancel.files.diagnosis import Evidence, diagnose
+from echocancel.files.input_pair import open_pair
 from echocancel.files.measuring import Levels, Timeline
 from echocancel.files.settings import Settings
 from echocancel.files.start_offset import StartOffset, find_offset
 from echocancel.files.streaming import Pass, learn_room
 from echocancel.files.summary import Summary
-from echocancel.formats.reading import Recording, open_recording
-from echocancel.formats.writing import check_destination, choose_encoding, same_file, writing_audio
+from echocancel.formats.pipes import is_pipe
+from echocancel.formats.recording import input_name
+from echocancel.formats.writing import check_destination, choose_encoding, writing_audio
 
 if TYPE_CHECKING:
     from echocancel.engine import EchoCanceller
 
-MAX_FAR_RATE = 384_000  # the far end is resampled, so it may be above the engine's own limit
+_AS_THEY_COME = StartOffset(0, (), 0.0, 0.0, 0)  # a pipe can be read only once, so it is not searched
 _PROOF_SECONDS = 1.0  # a filter that stays converged this long has an echo, even one that the search missed
 
 Progress = Callable[[str, float, float | None], None]  # a stage's name, seconds done, and of how many
@@ -39,45 +38,54 @@ def process_files(
     report: Path | None = None,
     progress: Progress = lambda *_: None,
 ) -> Summary:
-    """Write `mic_path` without the echo of `far_path` to `out_path`.
+    """Write `mic_path` without the echo of `far_path` to `out_path`. Each may be a pipe, or `Path("-")`.
 
     Bad input raises `ValueError` and a failure to write raises `OSError`. Neither leaves part of a file.
     """
     taken = {"far end": far_path, "microphone": mic_path}
     for role, path in {"output": out_path, "saved state": state, "report": report}.items():
         if path is not None:
-            check_destination(path, taken)
+            check_destination(path, taken, may_be_pipe=role == "output")
             taken[role] = path
     if report is not None:
         reporting.check_can_draw(report)
+    for option, given in {"--two-pass": settings.two_pass, "--report": report}.items():
+        if given and (pipe := next(filter(is_pipe, (far_path, mic_path)), None)):
+            raise ValueError(
+                f"{option} needs files, and {input_name(pipe)} is a pipe; save it to a file first"
+            )
 
-    with _open_pair(far_path, mic_path, settings) as (far, mic):
-        choose_encoding(out_path, mic, frames=0)  # refuse now what no length could make right
+    with open_pair(far_path, mic_path, settings) as (far, mic):
+        raw, piped = settings.raw_format, far.piped or mic.piped
+        choose_encoding(out_path, mic, 0, raw)  # refuse now what no length could make right
         canceller = settings.canceller(mic.rate, len(far.channels), len(mic.channels), state)
         started = time.perf_counter()
         declared = mic.declared_frames / mic.rate if mic.declared_frames else None
-        offset = find_offset(
-            far, mic, canceller.max_delay_ms, lambda done: progress("lining up", done, declared)
-        )
-        frames, seconds = offset.mic_frames, offset.mic_frames / mic.rate
+        offset, frames = _AS_THEY_COME, None
+        if not piped:
+            offset = find_offset(
+                far, mic, canceller.max_delay_ms, lambda done: progress("lining up", done, declared)
+            )
+            frames = offset.mic_frames
         if settings.two_pass:
-            first = Pass(canceller, far, mic, offset)
+            first = Pass(canceller, far, mic, offset.shift_ms)
             canceller = learn_room(first, lambda done: progress("learning the room", done, None))
 
-        run, levels, timeline = Pass(canceller, far, mic, offset), Levels(), Timeline(frames, mic.rate)
-        spectrograms = reporting.Spectrograms(frames, mic.rate) if report else None
-        with writing_audio(out_path, choose_encoding(out_path, mic, frames)) as write:
-            for block in run:
-                write(block.out)
+        levels, timeline = Levels(), Timeline(frames, mic.rate)
+        spectrograms = reporting.Spectrograms(frames, mic.rate) if report and frames else None
+        with writing_audio(out_path, choose_encoding(out_path, mic, frames, raw)) as write:
+            for block in (run := Pass(canceller, far, mic, offset.shift_ms, write)):
                 levels.add(block.far, block.mic, timeline.step)
                 timeline.add(block.mic, block.out, block.stats)
                 if spectrograms:
                     spectrograms.add(block.mic, block.out)
-                progress("cancelling", block.end / mic.rate, seconds)
+                progress("cancelling", block.end / mic.rate, frames / mic.rate if frames else declared)
 
-    delay_ms = _delay_ms(timeline, offset)
+    seconds, delay_ms = run.frames / mic.rate, _delay_ms(timeline, offset)
     found = delay_ms is not None
-    evidence = Evidence(seconds, offset, levels, found, run.bad_samples, canceller.max_delay_ms)
+    evidence = Evidence(
+        seconds, offset, levels, found, run.bad_samples, canceller.max_delay_ms, run.losses, not piped
+    )
     summary = Summary(
         output=str(out_path),
         seconds=seconds,
@@ -95,28 +103,6 @@ def process_files(
     if report is not None and spectrograms:
         reporting.draw(report, mic_path.name, summary, spectrograms, timeline, canceller.echo_path())
     return summary
-
-
-@contextmanager
-def _open_pair(far_path: Path, mic_path: Path, settings: Settings) -> Iterator[tuple[Recording, Recording]]:
-    with (
-        open_recording(far_path, settings.far_channel, max_rate=MAX_FAR_RATE) as far,
-        open_recording(mic_path, settings.mic_channel, max_rate=MAX_RATE) as mic,
-    ):
-        if same_file(far_path, mic_path):  # naming one end's channel leaves the others to the other end
-            far, mic = _without(far, mic), _without(mic, far)
-        for end, recording, limit in (("far", far, MAX_FAR_CHANNELS), ("mic", mic, MAX_MIC_CHANNELS)):
-            if len(recording.channels) > limit:
-                raise ValueError(
-                    f"cannot use {recording.path}: it has {len(recording.channels)} channels and the limit is"
-                    f" {limit}; pick one with --{end}-channel"
-                )
-        yield far, mic
-
-
-def _without(recording: Recording, other: Recording) -> Recording:
-    rest = tuple(channel for channel in recording.channels if channel not in other.channels)
-    return replace(recording, channels=rest or recording.channels)
 
 
 def _delay_ms(timeline: Timeline, offset: StartOffset) -> float | None:

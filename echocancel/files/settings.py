@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from echocancel.formats.raw import RawFormat
+
 if TYPE_CHECKING:
     from echocancel.engine import EchoCanceller
 
@@ -21,6 +23,17 @@ class Settings:
     far_channel: int | None = None  # counted from 1; `None` takes them all
     mic_channel: int | None = None
     two_pass: bool = False
+    far_track: int | None = None  # counted from 1; `None` is the only one, or the one the other end leaves
+    mic_track: int | None = None
+    raw: str | None = None  # "FORMAT,RATE,CHANNELS" of any input with no header
+
+    def __post_init__(self) -> None:
+        if self.raw is not None:
+            RawFormat.parse(self.raw)  # refused now, and not once for each pair of a batch
+
+    @property
+    def raw_format(self) -> RawFormat | None:
+        return None if self.raw is None else RawFormat.parse(self.raw)
 
     def canceller(
         self, rate: int, far_channels: int, mic_channels: int, state: Path | None = None

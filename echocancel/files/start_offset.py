@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from echocancel.files.echo_matching import RATE, Match, find_echoes
-from echocancel.formats.reading import Reader, Recording
+from echocancel.formats.reading import Reader
+from echocancel.formats.recording import Recording
 
 MAX_OFFSET_SECONDS = 60
 

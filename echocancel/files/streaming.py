@@ -1,14 +1,16 @@
 """Two recordings through a canceller, block by block, with the output lined up with the microphone."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing
 from dataclasses import dataclass
+from itertools import islice
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from echocancel.files.measuring import STEPS_PER_SECOND
-from echocancel.files.start_offset import StartOffset
-from echocancel.formats.reading import Reader, Recording
+from echocancel.formats.reading import Losses, Reader
+from echocancel.formats.recording import Recording
 
 if TYPE_CHECKING:
     from echocancel.engine import EchoCanceller, Stats
@@ -29,18 +31,33 @@ class Block:
 
 
 class Pass:
-    """One run over the files. With no shift, the engine is fed exactly what `cancel` would feed it."""
+    """One run over the inputs. With no shift, the engine is fed exactly what `cancel` would feed it.
+
+    `write` gets the output as soon as there is any, which for a pipe is well before its block is yielded.
+    """
 
     def __init__(
-        self, canceller: "EchoCanceller", far: Recording, mic: Recording, offset: StartOffset
+        self,
+        canceller: "EchoCanceller",
+        far: Recording,
+        mic: Recording,
+        shift_ms: float,
+        write: Callable[[np.ndarray], None] = lambda _: None,
     ) -> None:
         self.canceller = canceller
-        self.bad_samples = 0
-        self._far, self._mic, self._offset = far, mic, offset
+        self.frames = self.bad_samples = 0  # so far
+        self.losses: tuple[Losses, ...] = ()
+        self._far, self._mic, self._shift_ms, self._write = far, mic, shift_ms, write
 
     def __iter__(self) -> Iterator[Block]:
-        rate, frames, latency = self._mic.rate, self._offset.mic_frames, self.canceller.latency_samples
-        step, shift = rate // STEPS_PER_SECOND, round(self._offset.shift_ms * rate / 1000)
+        turns = _STEPS_PER_BLOCK if self._far.piped or self._mic.piped else 1
+        with closing(self._blocks(_STEPS_PER_BLOCK // turns)) as blocks:
+            while parts := list(islice(blocks, turns)):
+                yield parts[0] if len(parts) == 1 else _joined(parts)
+
+    def _blocks(self, steps: int) -> Generator[Block, None, None]:
+        rate, latency = self._mic.rate, self.canceller.latency_samples
+        step, shift = rate // STEPS_PER_SECOND, round(self._shift_ms * rate / 1000)
         lead = rate * _LEAD_IN_MS // 1000 if shift else 0
         with (
             Reader(self._far, rate, -shift - lead) as far_reader,
@@ -49,22 +66,28 @@ class Pass:
             position = -lead
 
             def read(count: int) -> tuple[np.ndarray, np.ndarray]:
+                """The far end stops with the microphone, and no more than `latency` comes after that."""
                 nonlocal position
-                far, mic = far_reader.read(count), mic_reader.read(count)
-                far[max(frames - position, 0) :] = 0  # the far end stops with the microphone
+                mic = mic_reader.read(count)
+                left = mic_reader.frames_given - position if mic_reader.ended else count
+                far = far_reader.read(heard := min(max(left, 0), count))
                 position += count
-                return far, mic
+                if heard < count:
+                    far = np.pad(far, ((0, count - heard), (0, 0)))
+                return far[: max(left + latency, 0)], mic[: max(left + latency, 0)]
 
             # The engine runs `latency` ahead of its output, and that much input waits for the next block.
             far, mic = read(lead + latency)
             self.canceller.process(far, mic)
-            for start in range(0, frames, step * _STEPS_PER_BLOCK):
-                count = min(step * _STEPS_PER_BLOCK, frames - start)
-                waiting = far[len(far) - latency :], mic[len(mic) - latency :]
-                far, mic = (np.concatenate(parts) for parts in zip(waiting, read(count), strict=True))
-                out, stats = self._cancel(far[latency:], mic[latency:], step)
-                self.bad_samples = far_reader.bad_samples + mic_reader.bad_samples
-                yield Block(far[:count], mic[:count], out, stats, start + count)
+            while len((new := read(step * steps))[0]):
+                waiting, count = (far[len(far) - latency :], mic[len(mic) - latency :]), len(new[0])
+                far, mic = (np.concatenate(parts) for parts in zip(waiting, new, strict=True))
+                out, stats = self._cancel(*new, step)
+                self._write(out)
+                self.frames += count
+                yield Block(far[:count], mic[:count], out, stats, self.frames)
+            self.bad_samples = far_reader.bad_samples + mic_reader.bad_samples
+            self.losses = tuple(reader.losses for reader in (far_reader, mic_reader) if reader.losses.places)
 
     def _cancel(self, far: np.ndarray, mic: np.ndarray, step: int) -> tuple[np.ndarray, "list[Stats]"]:
         out, stats = np.empty_like(mic), []
@@ -73,6 +96,11 @@ class Pass:
             out[part] = self.canceller.process(far[part], mic[part])
             stats.append(self.canceller.stats)
         return out, stats
+
+
+def _joined(blocks: list[Block]) -> Block:
+    far, mic, out = (np.concatenate([getattr(b, name) for b in blocks]) for name in ("far", "mic", "out"))
+    return Block(far, mic, out, [now for block in blocks for now in block.stats], blocks[-1].end)
 
 
 def learn_room(first: Pass, progress: Callable[[float], None]) -> "EchoCanceller":

@@ -1,4 +1,6 @@
-"""Audio files as their recorders wrote them: reading and writing, for `files` and `live` alike.
+"""Audio as its recorders wrote it: reading and writing files and pipes, for `files` and `live` alike.
 
-May import: nothing
+`reading` and `writing` are the ways in. They pick from `decoders` and `encoders`, which share the rest.
+
+May import: formats.decoders, formats.encoders
 """

@@ -1,124 +1,149 @@
-"""What libsndfile does not tell about a file: that its header is wrong, or why it is unreadable."""
+"""What libsndfile does not tell about a file: what kind it is, and where its header is wrong."""
 
 import os
 import re
-import shlex
 import struct
-import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from itertools import islice
 from pathlib import Path
-from typing import BinaryIO
+from typing import NamedTuple
 
+HEAD_BYTES = 12  # enough to tell each kind of file by its signature
+MAX_PADDING = 1_024  # bytes of nothing in particular that a finished file may have after its audio
 _MAX_CHUNKS = 1_000  # before the audio. Real files have a handful; a damaged one must not hold us up.
-_MAX_PADDING = 1_024  # bytes of nothing in particular that a finished file may have after its audio
+_MAX_BOXES = 1_000_000  # in a whole file. A day of MP4 in fragments of a second has 172,800.
 
-# Container -> byte order of its sizes, and the name of the chunk that holds the samples.
-_CONTAINERS = {
-    b"RIFF": ("<", b"data"),
-    b"RIFX": (">", b"data"),
-    b"RF64": ("<", b"data"),
-    b"FORM": (">", b"SSND"),
+# Container -> byte order of its sizes.
+BYTE_ORDERS = {b"RIFF": "<", b"RIFX": ">", b"RF64": "<", b"FORM": ">"}
+TAGS = (b"ID3", b"TAG", b"APETAGEX")
+_NATIVE = rb"(RIF[FX]|RF64)....WAVE|FORM....AIF|fLaC|OggS|ID3[\x02-\x04]\x00|caff|\.snd|riff\x2e\x91|NIST_1A"
+# Formats that PyAV reads and libsndfile does not.
+_FOREIGN = {
+    rb"....(ftyp|moov|mdat|wide)": "an M4A or MP4 file",
+    rb"\x1a\x45\xdf\xa3": "a WebM or Matroska file",
+    rb"\x30\x26\xb2\x75": "a WMA file",
+    rb"#!AMR": "an AMR file",
+    rb"FLV\x01": "an FLV file",
+    rb"RIFF....AVI ": "an AVI file",
 }
-# Offset, signature and name of formats that ffmpeg reads and libsndfile does not.
-_FOREIGN = (
-    (4, b"ftyp", "an M4A or MP4 file"),
-    (0, b"\x1a\x45\xdf\xa3", "a WebM or Matroska file"),
-    (0, b"\x30\x26\xb2\x75", "a WMA file"),
-    (0, b"#!AMR", "an AMR file"),
-    (0, b"\xff\xf1", "an AAC file"),
-)
-HEADERLESS_SUFFIXES = (".raw", ".pcm")
+# Formats whose first bytes could as well be samples.
+UNSIGNED_SUFFIXES = {".aac": "an AAC file", ".ac3": "an AC-3 file", ".ts": "an MPEG transport stream"}
+
+ReadAt = Callable[[int, int], bytes]  # so many bytes from an offset, or fewer at the end
 
 
-def unfinished_audio_start(path: Path) -> int | None:
-    """The byte at which the samples start, if more follow than a WAV, AIFF or AU header admits.
+class Chunk(NamedTuple):
+    name: bytes
+    start: int  # of its contents
+    size: int
+
+
+class Unfinished(NamedTuple):
+    start: int  # of the samples
+    size_at: int  # where the header keeps their size
+    order: str
+
+
+def native_name(path: Path) -> str | bytes:
+    """`path` for soundfile, which cannot encode a name that is not valid Unicode."""
+    return str(path.absolute()) if sys.platform == "win32" else os.fsencode(path.absolute())
+
+
+@contextmanager
+def reading_at(path: Path) -> Iterator[ReadAt]:
+    with path.open("rb") as file:
+        end = path.stat().st_size
+
+        def read_at(offset: int, count: int) -> bytes:
+            file.seek(min(offset, end))
+            return file.read(count)
+
+        yield read_at
+
+
+def is_native(head: bytes) -> bool:
+    return bool(re.match(_NATIVE, head, re.DOTALL))
+
+
+def foreign_kind(head: bytes) -> str | None:
+    return next((kind for signature, kind in _FOREIGN.items() if re.match(signature, head, re.DOTALL)), None)
+
+
+def chunks(read_at: ReadAt) -> Iterator[Chunk]:
+    """The chunks of a WAV, AIFF or CAF file, or the boxes of an MP4, as far as they make sense."""
+    head, long_size = read_at(0, HEAD_BYTES), None
+    order, boxes = BYTE_ORDERS.get(head[:4]), head[4:8] == b"ftyp"
+    if not (order or boxes or head.startswith(b"caff")):
+        return
+    layout = struct.Struct(f"{order}4sI" if order else ">I4s" if boxes else ">4sQ")
+    at = HEAD_BYTES if order else 0 if boxes else 8
+    while len(fields := read_at(at, layout.size)) == layout.size:
+        name, size = layout.unpack(fields)[:: -1 if boxes else 1]
+        at += layout.size
+        if boxes:  # a box counts its own header, and 1 stands for a long size
+            size = (int.from_bytes(read_at(at, 8)) if size == 1 else size) - layout.size
+        if size < 0 or not any(name):
+            return
+        if name == b"ds64":  # RF64 keeps the real size here
+            long_size = int.from_bytes(read_at(at + 8, 8), "little")
+        yield Chunk(name, at, size := long_size if name == b"data" and long_size is not None else size)
+        at += size + (size % 2 if order else 0)
+
+
+def find_chunk(read_at: ReadAt, *names: bytes) -> Chunk | None:
+    return next((chunk for chunk in islice(chunks(read_at), _MAX_CHUNKS) if chunk.name in names), None)
+
+
+def joined_starts(path: Path) -> list[int]:
+    """Where each file begins, if `path` is several made of chunks and joined end to end."""
+    starts = [0]
+    with reading_at(path) as read_at:
+
+        def from_last(offset: int, count: int) -> bytes:
+            return read_at(starts[-1] + offset, count)
+
+        while length := _length_before_next(from_last):
+            starts.append(starts[-1] + length)
+    return starts
+
+
+def unfinished_audio(path: Path) -> Unfinished | None:
+    """Where the samples start, if more follow than a WAV, AIFF or AU header admits.
 
     A recorder writes the sizes last. When it dies first, they stay at zero or at its last update.
     """
-    with path.open("rb") as file:
-        head = file.read(12)
-        if head.startswith(b".snd") and head[8:] == bytes(4):  # AU has no chunks: an offset, then the size
-            return int.from_bytes(head[4:8], "big")
-        container = _CONTAINERS.get(head[:4])
-        found = container and _find_audio(file, *container)
-        if not container or not found:
+    with reading_at(path) as read_at:
+        head = read_at(0, HEAD_BYTES)
+        if head.startswith(b".snd"):  # AU has no chunks: an offset, then the size
+            found, size = Unfinished(int.from_bytes(head[4:8]), 8, ">"), int.from_bytes(head[8:])
+        elif head[:4] in BYTE_ORDERS and (audio := find_chunk(read_at, b"data", b"SSND")):
+            skipped = 8 + int.from_bytes(read_at(audio.start, 4)) if audio.name == b"SSND" else 0
+            found = Unfinished(audio.start + skipped, audio.start - 4, BYTE_ORDERS[head[:4]])
+            size = max(audio.size - skipped, 0)
+        else:
             return None
-        start, size = found
-        end = start + size + size % 2
-        extra = path.stat().st_size - end
-        if extra <= (_MAX_PADDING if size else 0):
+        extra = path.stat().st_size - (found.start + size + size % 2)
+        if extra <= (MAX_PADDING if size else 0):
             return None
-        file.seek(end - size % 2)
-        after = file.read(9)
+        return None if is_metadata(read_at(found.start + size, 9), size, found.order, extra) else found
+
+
+def is_metadata(after: bytes, audio_bytes: int, order: str, room: int) -> bool:
+    """Whether the 9 bytes `after` the audio begin a tag, or a chunk that fits in `room`."""
     # Some writers leave out the byte that pads an odd size, so look with and without it.
-    return None if any(_is_metadata(after[at:], container[0], extra) for at in {0, size % 2}) else start
+    for head in {after, after[audio_bytes % 2 :]}:
+        named = re.fullmatch(rb"[\w ]{4}.{4}", head[:8], re.DOTALL)
+        if head.startswith(TAGS) or (named and struct.unpack_from(f"{order}I", head, 4)[0] <= room):
+            return True
+    return False
 
 
-def conversion(path: Path, before: str = "", after: str = "") -> str:
-    """The ffmpeg command that makes a plain WAV of `path`, with options `before` and `after` the input."""
-    # ffmpeg would take a leading dash for an option, and a word before a colon for a protocol.
-    ambiguous = re.match(r"-|[^/\\]*:", str(path)) and not path.drive
-    source = os.path.join(".", path) if ambiguous else str(path)
-    target = f"{os.path.splitext(source)[0]}-converted.wav"
-    words = ["ffmpeg", *before.split(), "-i", source, *after.split(), target]
-    return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
-
-
-def why_unreadable(path: Path, complaint: str) -> str:
-    """The cause and the fix for a file that libsndfile refused with `complaint`."""
-    if _head(path).startswith((*_CONTAINERS, b"fLaC", b"OggS", b"ID3", b"caff")):
-        return f"its encoding is unsupported or it is damaged ({complaint}); try: {conversion(path)}"
-    return _other_content(path) or _headerless(path)
-
-
-def why_not_to_try(path: Path) -> str | None:
-    """The cause and the fix for a file on which libsndfile would let its noisy MP3 decoder loose."""
-    if path.suffix.lower() in HEADERLESS_SUFFIXES and _head(path):  # samples can pass for MP3 by chance
-        return _headerless(path)
-    return _other_content(path) if path.suffix.lower() in (".mp3", *HEADERLESS_SUFFIXES) else None
-
-
-def _head(path: Path) -> bytes:
-    with path.open("rb") as file:
-        return file.read(512)
-
-
-def _other_content(path: Path) -> str | None:
-    head = _head(path)
-    if not head:
-        return "the file is empty"
-    for offset, signature, name in _FOREIGN:
-        if head.startswith(signature, offset):
-            return f"it is {name}; convert it with: {conversion(path)}"
-    return "it holds text, not audio" if re.fullmatch(rb"[\t\n\r -~]+", head) else None
-
-
-def _headerless(path: Path) -> str:
-    return (
-        "it has no known audio header; if it is headerless PCM, put its sample format, rate and channels"
-        f" into: {conversion(path, before='-f s16le -ar 16000 -ac 1')}"
-    )
-
-
-def _find_audio(file: BinaryIO, order: str, audio_chunk: bytes) -> tuple[int, int] | None:
-    """Walk the chunks to the samples, and give their offset and declared size in bytes."""
-    long_size = None
-    for _ in range(_MAX_CHUNKS):
-        start = file.tell() + 8
-        head = file.read(24).ljust(24, b"\0")
-        name, size = struct.unpack_from(f"{order}4sI", head)
-        if file.tell() < start:
-            break
-        if name == b"ds64":  # RF64 keeps the real size here
-            (long_size,) = struct.unpack_from("<Q", head, 16)
-        if name == audio_chunk:
-            skipped = 8 + struct.unpack_from(">I", head, 8)[0] if name == b"SSND" else 0
-            return start + skipped, max(size - skipped, 0) if long_size is None else long_size
-        file.seek(start + size + size % 2)
+def _length_before_next(read_at: ReadAt) -> int | None:
+    head = read_at(0, HEAD_BYTES)
+    signature = b"ftyp" if head[4:8] == b"ftyp" else head[:4]
+    for chunk in islice(chunks(read_at), 1, _MAX_BOXES):
+        if chunk.name == signature:
+            return chunk.start - (12 if signature == b"caff" else 8)
     return None
-
-
-def _is_metadata(head: bytes, order: str, room: int) -> bool:
-    if head.startswith((b"ID3", b"TAG", b"APETAGEX")):
-        return True
-    named = re.fullmatch(rb"[\w ]{4}.{4}", head[:8], re.DOTALL)
-    return bool(named) and struct.unpack_from(f"{order}I", head, 4)[0] <= room

@@ -1,230 +1,218 @@
-"""Audio files as their recorders wrote them, read front to back in constant memory."""
+"""Audio as its recorders wrote it, read front to back in constant memory."""
 
-import os
-import shutil
-import sys
-import tempfile
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Generator, Iterator
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
+from itertools import groupby
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import soundfile as sf
 import soxr
 
 from echocancel._limits import LOUDEST, MIN_RATE
-from echocancel.formats.headers import (
-    conversion,
-    unfinished_audio_start,
-    why_not_to_try,
-    why_unreadable,
-)
+from echocancel.formats.commands import conversion
+from echocancel.formats.decoders.choice import Chooser
+from echocancel.formats.pipes import Tap
+from echocancel.formats.raw import RawFormat
+from echocancel.formats.recording import BLOCK_FRAMES, Gap, Piece, Pieces, Recording, TrackChoice, unreadable
+from echocancel.formats.sources import Source, open_sources
 
 MAX_HOURS = 24
-_UNKNOWN_LENGTH = 2**63 - 1  # what libsndfile reports when the header gives none
-_BLOCK_FRAMES = 32_768
-_CAUTIOUS_FRAMES = 4_096  # where the length is unknown, the block in which the file breaks off is lost
-_MAX_MP3_UNREAD = 4_096  # bytes: the last frames' padding and an ID3v1 tag
+_MIN_PART_RATE = 1_000  # of a later part of a joined file. Less is a damaged header, and hours of output.
 
 
-@dataclass(frozen=True)
-class Recording:
-    """The chosen channels of one audio file."""
+@dataclass
+class Losses:
+    """What a reader found missing in one input."""
 
-    path: Path
-    rate: int
-    channels: tuple[int, ...]  # counted from 0
-    declared_frames: int | None  # the header's word, which may be wrong
-    format: str
-    subtype: str
-    source: dict[str, Any]  # the arguments with which soundfile opens the samples
+    name: str
+    places: int = 0
+    first_at: float = 0.0  # seconds into the recording
+    filled_seconds: float = 0.0
+    all_filled: bool = True
 
+    @property
+    def message(self) -> str:
+        amount = f"{self.filled_seconds:.2f} s of audio" if self.all_filled else "audio"
+        where = f"at {self.first_at:.1f} s" if self.places == 1 else f"in {self.places} places"
+        first = "" if self.places == 1 else f", the first at {self.first_at:.1f} s"
+        return f"{self.name} has {amount} missing or damaged {where}{first}"
 
-class SequentialFile(sf.SoundFile):
-    """soundfile seeks after every read, which garbles MP3 and fails in a FLAC of unknown length."""
-
-    def seekable(self) -> bool:
-        return False
-
-
-def native_name(path: Path) -> str | bytes:
-    """`path` for soundfile, which cannot encode a name that is not valid Unicode."""
-    return str(path.absolute()) if sys.platform == "win32" else os.fsencode(path.absolute())
+    @property
+    def remedy(self) -> str:
+        if self.all_filled:
+            return "silence took its place to keep the ends in step, so use a better copy if there is one"
+        return "anything after that may be out of step, so use a better copy if there is one"
 
 
 @contextmanager
 def open_recording(
-    path: Path, channel: int | None, *, max_rate: int, min_rate: int = MIN_RATE
+    source: Path | Source,
+    channel: int | None,
+    *,
+    max_rate: int,
+    min_rate: int = MIN_RATE,
+    track: TrackChoice | None = None,
+    raw: RawFormat | None = None,
 ) -> Iterator[Recording]:
-    """Check a file and describe it, or only its `channel` (from 1). Raises `ValueError` with the cause."""
+    """Check an input and describe it, or only its `channel` (from 1). Raises `ValueError` with the cause.
+
+    `raw` describes it only if it has no header.
+    """
     with ExitStack() as stack:
+        if not isinstance(source, Source):
+            (source,) = stack.enter_context(open_sources([source], raw))
+        path, content = source
+        chooser = Chooser(path, raw, track or TrackChoice(), stack)
         try:
-            recording = _describe(path)
-            start = unfinished_audio_start(path)
+            if isinstance(content, Tap):
+                recording = chooser.describe_pipe(content)
+            elif content.is_dir():
+                raise unreadable(path, "it is a folder; `echocancel batch` takes those")
+            elif content.exists() and not content.is_file():
+                raise unreadable(path, "it is a device; pipe it in, or save it first")
+            else:
+                recording = chooser.describe_file(content)
         except FileNotFoundError:
-            raise ValueError(f"cannot read {path}: there is no such file") from None
+            raise unreadable(path, "there is no such file") from None
         except OSError as error:
-            raise ValueError(f"cannot read {path}: {error.strerror}") from None
+            raise unreadable(path, error.strerror) from None
         _check_limits(recording, channel, min_rate, max_rate)
-        if recording.format == "MP3" and _mp3_outlasts_its_header(path):
-            raise ValueError(
-                f"cannot read all of {path}: it is longer than its header says;"
-                f" convert it with: {conversion(path)}"
-            )
-        if start is not None and sf.check_format("RAW", recording.subtype):
-            folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="echocancel-"))
-            recording = _without_header(recording, start, Path(folder, "samples"))
         yield recording if channel is None else replace(recording, channels=(channel - 1,))
 
 
 class Reader:
     """A recording as an endless stream of float32 `(frames, channels)`: silence, the audio, silence.
 
-    The stream runs at `rate` and begins at frame `start` of that rate, which may be negative.
+    The stream runs at `rate` and begins at frame `start` of that rate, which may be negative. The audio
+    includes silence for a track that starts late, and for whatever is missing from it.
     """
 
     def __init__(self, recording: Recording, rate: int, start: int = 0, *, mono: bool = False) -> None:
         self.frames_decoded = 0  # at the file's own rate
         self.frames_given = 0  # of the audio itself, at `rate`
         self.bad_samples = 0  # NaN, infinite or huge, and replaced with silence
+        self.losses = Losses(recording.name)
+        self.ended = False  # so the counts are final
         self._recording, self._mono = recording, mono
         width = 1 if mono else len(recording.channels)
         self._resampler = None if rate == recording.rate else soxr.ResampleStream(recording.rate, rate, width)
         self._pending = np.zeros((max(-start, 0), width), np.float32)
-        self._to_skip, self._padding = max(start, 0), 0
-        self._file = SequentialFile(**recording.source)
+        self._to_skip = max(start, 0)
+        self._blocks = self._decode()
 
     def __enter__(self) -> "Reader":
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._file.close()
+        self._blocks.close()
 
     def read(self, frames: int) -> np.ndarray:
+        audio = self.read_some(frames, least=frames)
+        return audio if len(audio) == frames else np.pad(audio, ((0, frames - len(audio)), (0, 0)))
+
+    def read_some(self, frames: int, least: int = 1) -> np.ndarray:
+        """From `least` up to `frames`, so that a pipe need not have them all. Fewer only at the end."""
         parts, held = [self._pending], len(self._pending)
-        while held < frames and not self._file.closed:
+        while held < least and not self.ended:
             block = self._next_block()
             parts.append(block[self._to_skip :])
             self._to_skip = max(self._to_skip - len(block), 0)
             held += len(parts[-1])
-        self._padding = max(frames - held, 0)
-        parts.append(np.zeros((self._padding, self._pending.shape[1]), np.float32))
-        audio = np.concatenate(parts)
+        audio = np.concatenate(parts) if len(parts) > 1 else self._pending
         self._pending = audio[frames:]
         return audio[:frames]
 
-    def read_some(self, frames: int) -> np.ndarray:
-        """Like `read`, without the silence after the end."""
-        audio = self.read(frames)
-        return audio[: len(audio) - self._padding]
-
     def _next_block(self) -> np.ndarray:
-        block = self._decode()
-        sound = np.abs(block) <= LOUDEST
-        if not sound.all():  # before the resampler can spread them
-            self.bad_samples += int((~sound).sum())
-            block[~sound] = 0
+        block = next(self._blocks, None)
+        if block is None:
+            block, self.ended = np.zeros((0, len(self._recording.channels)), np.float32), True
+        self.frames_decoded += len(block)
         if self._mono and block.shape[1] > 1:
             block = block.mean(axis=1, keepdims=True)
         if self._resampler is not None:
-            block = self._resampler.resample_chunk(np.ascontiguousarray(block), last=self._file.closed)
+            block = self._resampler.resample_chunk(np.ascontiguousarray(block), last=self.ended)
         self.frames_given += len(block)
         return block
 
-    def _decode(self) -> np.ndarray:
+    def _decode(self) -> Generator[np.ndarray, None, None]:
+        """The chosen channels, at the recording's own rate."""
+        recording, heard = self._recording, False
+        yield from self._silence(recording.start_seconds)
+        with closing(recording.decode()) as pieces:
+            for piece in _at_one_rate(self._cleaned(pieces), recording):
+                if isinstance(piece, Gap):
+                    self._note(piece)
+                    yield from self._silence(piece.seconds)
+                elif len(piece.samples):
+                    heard = True
+                    if not recording.piped:
+                        _check_length(recording, self.frames_decoded + len(piece.samples))
+                    yield piece.samples
+        if not heard:
+            raise unreadable(recording.path, "it holds no audio")
+
+    def _cleaned(self, pieces: Pieces) -> Pieces:
+        """The chosen channels, without what is not audio: a resampler would spread that."""
+        channels = np.array(self._recording.channels)
+        for piece in pieces:
+            if isinstance(piece, Piece):
+                # A later part with fewer channels repeats them.
+                block = piece.samples[:, channels % piece.samples.shape[1]]
+                sound = np.abs(block) <= LOUDEST
+                if not sound.all():
+                    self.bad_samples += int((~sound).sum())
+                    block[~sound] = 0
+                piece = Piece(block, piece.rate)
+            yield piece
+
+    def _note(self, gap: Gap) -> None:
+        losses = self.losses
+        if not losses.places:
+            losses.first_at = self.frames_decoded / self._recording.rate
+        losses.places += 1
+        losses.filled_seconds += gap.seconds
+        losses.all_filled &= gap.seconds > 0
+
+    def _silence(self, seconds: float) -> Iterator[np.ndarray]:
         recording = self._recording
-        size = _CAUTIOUS_FRAMES if recording.declared_frames is None else _BLOCK_FRAMES
-        try:
-            block = self._file.read(size, dtype="float32", always_2d=True)
-        except sf.LibsndfileError as error:
-            if recording.declared_frames is not None:
-                raise ValueError(
-                    f"cannot read {recording.path}: it is damaged or cut short ({_complaint(error)});"
-                    f" save what is left with: {conversion(recording.path)}"
-                ) from None
-            block = np.zeros((0, self._file.channels), np.float32)  # an unfinished file ends mid-block
-        if not len(block):
-            self._file.close()
-        self.frames_decoded += len(block)
-        if not self.frames_decoded:
-            raise ValueError(f"cannot read {recording.path}: it holds no audio")
-        _check_length(recording, self.frames_decoded)
-        return block[:, recording.channels]
+        frames = round(seconds * recording.rate)
+        _check_length(recording, frames + (0 if recording.piped else self.frames_decoded))
+        for done in range(0, frames, BLOCK_FRAMES):
+            yield np.zeros((min(BLOCK_FRAMES, frames - done), len(recording.channels)), np.float32)
 
 
-def _describe(path: Path) -> Recording:
-    if path.exists() and not path.is_file():
-        fix = (
-            "a folder; `echocancel batch` takes those" if path.is_dir() else "a pipe or device; save it first"
-        )
-        raise ValueError(f"cannot read {path}: it is {fix}")
-    if reason := why_not_to_try(path):
-        raise ValueError(f"cannot read {path}: {reason}")
-    source: dict[str, Any] = {"file": native_name(path)}
-    try:
-        with SequentialFile(**source) as file:
-            frames = None if file.frames == _UNKNOWN_LENGTH else file.frames
-            channels = tuple(range(file.channels))
-            return Recording(path, file.samplerate, channels, frames, file.format, file.subtype, source)
-    except sf.LibsndfileError as error:
-        raise ValueError(f"cannot read {path}: {why_unreadable(path, _complaint(error))}") from None
+def _at_one_rate(pieces: Pieces, recording: Recording) -> Pieces:
+    """Resample the parts of a joined file that are at another rate than its first."""
+    rate, width = recording.rate, len(recording.channels)
+    for own_rate, part in groupby(pieces, lambda piece: piece.rate if isinstance(piece, Piece) else rate):
+        if own_rate == rate:
+            yield from part
+        elif own_rate < _MIN_PART_RATE:
+            yield Gap()
+        else:
+            resampler = soxr.ResampleStream(own_rate, rate, width)
+            for piece in part:
+                assert isinstance(piece, Piece)
+                yield Piece(resampler.resample_chunk(np.ascontiguousarray(piece.samples)), rate)
+            yield Piece(resampler.resample_chunk(np.zeros((0, width), np.float32), last=True), rate)
 
 
 def _check_limits(recording: Recording, channel: int | None, min_rate: int, max_rate: int) -> None:
-    path, count = recording.path, len(recording.channels)
+    name, count = recording.name, len(recording.channels)
     if not min_rate <= recording.rate <= max_rate:
         raise ValueError(
-            f"cannot use {path}: its rate of {recording.rate} Hz is outside {min_rate} to {max_rate} Hz;"
-            f" resample it with: {conversion(path, after='-ar 48000')}"
+            f"cannot use {name}: its rate of {recording.rate} Hz is outside {min_rate} to {max_rate} Hz;"
+            f" resample it with: {conversion(recording.path, after='-ar 48000')}"
         )
     if channel is not None and not 1 <= channel <= count:
-        raise ValueError(f"{path} has no channel {channel}: it has {count}, counted from 1")
-    _check_length(recording, recording.declared_frames or 0)
+        raise ValueError(f"{name} has no channel {channel}: it has {count}, counted from 1")
+    _check_length(recording, max(recording.declared_frames or 0, recording.start_seconds * recording.rate))
 
 
-def _check_length(recording: Recording, frames: int) -> None:
+def _check_length(recording: Recording, frames: float) -> None:
     if frames > MAX_HOURS * 3600 * recording.rate:
         raise ValueError(
-            f"cannot use {recording.path}: it is longer than the limit of {MAX_HOURS} hours; split it, or if"
-            f" its header is wrong, rewrite it with: {conversion(recording.path)}"
+            f"cannot use {recording.name}: it is longer than the limit of {MAX_HOURS} hours; split it, or if"
+            f" its header or timestamps are wrong, rewrite it with: {conversion(recording.path)}"
         )
-
-
-def _mp3_outlasts_its_header(path: Path) -> bool:
-    """Whether audio follows the end that libsndfile assumes, and past which it will not read.
-
-    That end is a guess for a variable bit rate with no length frame, and too early for joined files.
-    """
-    with path.open("rb", buffering=0) as file, suppress(sf.LibsndfileError):
-        with SequentialFile(os.dup(file.fileno())) as audio:  # the copy shares the position
-            while len(audio.read(_BLOCK_FRAMES, dtype="float32")):
-                pass
-        rest = file.read(_MAX_MP3_UNREAD)
-        return len(rest) == _MAX_MP3_UNREAD and b"APETAGEX" not in rest  # that tag can hold a picture
-    return False
-
-
-def _without_header(recording: Recording, start: int, copy: Path) -> Recording:
-    """Copy the samples out, since libsndfile believes the header and cannot start at an offset."""
-    with SequentialFile(**recording.source) as file:
-        usual = "BIG" if file.format in ("AIFF", "AU") else "LITTLE"
-        endian = usual if file.endian == "FILE" else file.endian
-    with recording.path.open("rb") as original, copy.open("wb") as samples:
-        original.seek(start)
-        shutil.copyfileobj(original, samples)
-    source: dict[str, Any] = {
-        "file": native_name(copy),
-        "samplerate": recording.rate,
-        "channels": len(recording.channels),
-        "subtype": recording.subtype,
-        "endian": endian,
-        "format": "RAW",
-    }
-    with SequentialFile(**source) as file:
-        return replace(recording, declared_frames=file.frames, source=source)
-
-
-def _complaint(error: sf.LibsndfileError) -> str:
-    return error.error_string.removeprefix("Error : ").rstrip(".")

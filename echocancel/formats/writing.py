@@ -1,17 +1,23 @@
-"""Audio files in the microphone's own sample format, which appear whole or not at all."""
+"""Audio in the microphone's own sample format: files that appear whole or not at all, and pipes."""
 
-import io
 import os
+import stat
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
+from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import soundfile as sf
 
 from echocancel._atomic import replacing
-from echocancel.formats.reading import Recording, native_name
+from echocancel.formats.commands import INSTALL_MEDIA
+from echocancel.formats.encoders import compressed, native, plain
+from echocancel.formats.pipes import is_pipe
+from echocancel.formats.raw import HEADERLESS_SUFFIXES, RAW_EXAMPLE, RawFormat
+from echocancel.formats.recording import STANDARD_STREAM, Recording
 
 CONTAINERS = {
     ".wav": "WAV",
@@ -28,8 +34,7 @@ CONTAINERS = {
     ".oga": "OGG",
     ".opus": "OGG",
 }
-_INTEGER_BITS = {"PCM_S8": 8, "PCM_U8": 8, "ULAW": 16, "ALAW": 16, "PCM_16": 16, "PCM_24": 24, "PCM_32": 32}
-_FLOAT_BITS = {"FLOAT": 32, "DOUBLE": 64}
+MEDIA_CONTAINERS = {".m4a": "MP4", ".mp4": "MP4", ".webm": "WEBM"}
 # Each sample format, then the nearest others. Any that is not here is compressed, and becomes 16-bit:
 # the codecs inside WAV files work in blocks, and would change the length.
 _NEAREST = {
@@ -46,25 +51,49 @@ _NEAREST = {
     "ALAC_32": ("PCM_32", "PCM_24"),
 }
 _LAST_RESORTS = ("PCM_16", "VORBIS", "MPEG_LAYER_III")
+_32_BIT_CONTAINERS = ("AIFF", "AU")  # WAV has RF64 to grow into
 _MAX_32_BIT_BYTES = 2**32 - 2**16  # what the sizes in a WAV or AIFF header can count, less the header
 _PROBE_BYTES = 8_192  # more than a disk block, so that it needs a new one
+
+Write = Callable[[np.ndarray], None]
 
 
 @dataclass(frozen=True)
 class Encoding:
-    """The keywords with which soundfile writes a file."""
+    """How audio is written, in libsndfile's names where it has them."""
 
     samplerate: int
     channels: int
     format: str
     subtype: str
+    plain: RawFormat | None = None  # for bare samples, or a WAV that libsndfile could not write
+    frames: int | None = None
+
+    @property
+    def form(self) -> dict[str, Any]:
+        """soundfile's keywords."""
+        return {name: getattr(self, name) for name in ("samplerate", "channels", "format", "subtype")}
 
 
-def check_destination(path: Path, others: dict[str, Path]) -> None:
-    """Raise `ValueError` unless `path` can be written, and is none of `others` (role: path)."""
+def output_name(path: Path) -> str:
+    return "standard output" if path == STANDARD_STREAM else str(path)
+
+
+def check_destination(path: Path, others: dict[str, Path], *, may_be_pipe: bool = False) -> None:
+    """Raise `ValueError` unless `path` can be written, and is none of `others` (role: path).
+
+    Among `others`, `-` is standard input.
+    """
+    name = output_name(path)
     for role, other in others.items():
         if same_file(path, other):
-            raise ValueError(f"cannot write {path}: it is also the {role}; choose another name")
+            raise ValueError(f"cannot write {name}: it is also the {role}; choose another name")
+    if is_pipe(path):
+        if not may_be_pipe:
+            raise ValueError(f"cannot write {name}: only the audio can go to a pipe; give a file's name")
+        if path == STANDARD_STREAM and os.isatty(1):
+            raise ValueError(f"cannot write {name}: it is a terminal; pipe it on, or give a file's name")
+        return
     folder = Path(os.path.realpath(path)).parent
     try:
         if not folder.is_dir():
@@ -78,81 +107,122 @@ def check_destination(path: Path, others: dict[str, Path]) -> None:
 
 
 def same_file(one: Path, other: Path) -> bool:
+    """`-` is standard output as `one`, and standard input as `other`."""
+    if STANDARD_STREAM in (one, other):
+        return _same_stream(one, other)
     try:
         return one.samefile(other)
     except OSError:
         return os.path.realpath(one) == os.path.realpath(other)
 
 
-def choose_encoding(path: Path, mic: Recording, frames: int) -> Encoding:
-    """The nearest to `mic`'s own encoding that `path`'s extension allows, or a `ValueError`."""
-    suffix, channels = path.suffix.lower(), len(mic.channels)
-    if suffix not in CONTAINERS:
-        raise ValueError(f"cannot write {path}: end its name in one of {', '.join(CONTAINERS)}")
-    container = mic.format if suffix == ".wav" and mic.format in ("WAVEX", "RF64") else CONTAINERS[suffix]
-    opus = ("OPUS",) if suffix == ".opus" or (container, mic.subtype) == ("OGG", "OPUS") else ()
-    subtypes = (*opus, *_NEAREST.get(mic.subtype, ()), *_LAST_RESORTS)
-    subtype = next(subtype for subtype in subtypes if sf.check_format(container, subtype))
-    size = frames * channels * (_INTEGER_BITS | _FLOAT_BITS).get(subtype, 0) // 8
-    if size > _MAX_32_BIT_BYTES and container in ("AIFF", "AU"):
-        raise ValueError(f"cannot write {path}: {container} holds at most 4 GB; use .wav")
-    if size > _MAX_32_BIT_BYTES and container in ("WAV", "WAVEX"):
-        container = "RF64"
-    encoding = Encoding(mic.rate, channels, container, subtype)
-    try:
-        with sf.SoundFile(io.BytesIO(), "w", **vars(encoding)) as trial:
-            trial.write(np.zeros((1, channels)))
-    except sf.LibsndfileError:
+def choose_encoding(path: Path, mic: Recording, frames: int | None, raw: RawFormat | None = None) -> Encoding:
+    """The nearest to `mic`'s own encoding that `path`'s extension allows, or a `ValueError`.
+
+    `frames` is `None` if the length is not known. Headerless output takes the sample format of `raw`.
+    """
+    suffix, channels, piped = path.suffix.lower(), len(mic.channels), is_pipe(path)
+    named = CONTAINERS.get(suffix) or MEDIA_CONTAINERS.get(suffix)
+    if suffix in HEADERLESS_SUFFIXES or (piped and raw and not named):
+        if raw is None:
+            raise ValueError(f"cannot write {path}: give its sample format, as in {RAW_EXAMPLE}, or use .wav")
+        return Encoding(mic.rate, channels, "RAW", raw.subtype, RawFormat(raw.name, mic.rate, channels))
+    if piped and named not in (None, "WAV"):
+        raise ValueError(f"cannot write {path}: a pipe carries WAV or headerless audio; name it .wav")
+    if piped or (named == "WAV" and frames is None):
+        subtype = _nearest_subtype("WAV", mic)
+        layout = RawFormat.of_subtype(subtype, mic.rate, channels)
+        return Encoding(mic.rate, channels, "WAV", subtype, layout, frames)
+    if named is None:
+        raise ValueError(
+            f"cannot write {path}: end its name in one of {', '.join(CONTAINERS | MEDIA_CONTAINERS)}"
+        )
+    if suffix in MEDIA_CONTAINERS:
+        if find_spec("av") is None:
+            raise ValueError(f"cannot write {path}: {suffix} needs the media extra; {INSTALL_MEDIA}")
+        encoding, fits = Encoding(mic.rate, channels, named, ""), channels <= compressed.MAX_CHANNELS
+    else:
+        encoding = _native_encoding(path, mic, frames or 0)
+        fits = native.can_write(**encoding.form)
+    if not fits:
         raise ValueError(
             f"cannot write {path}: {suffix} cannot hold {channels}-channel audio at {mic.rate} Hz; use .wav"
-        ) from None
+        )
     return encoding
 
 
 @contextmanager
 def replacing_file(path: Path) -> Iterator[Path]:
     """Like `replacing`, with errors that name `path` and not its temporary stand-in."""
-    try:
-        with replacing(path) as temporary:
-            yield temporary
-    except OSError as error:
-        raise OSError(f"cannot write {path}: {error.strerror or error}") from None
+    with _naming(path), replacing(path) as temporary:
+        yield temporary
 
 
 @contextmanager
-def writing_audio(path: Path, encoding: Encoding) -> Iterator[Callable[[np.ndarray], None]]:
-    """Yield a function that appends float32 audio. Raises `OSError` if the disk does not take it all."""
+def writing_audio(path: Path, encoding: Encoding) -> Iterator[Write]:
+    """Yield a function that appends float32 audio.
+
+    Raises `OSError` if the disk does not take it all, and `BrokenPipeError` once a pipe's reader has gone.
+    """
+    if is_pipe(path):
+        with _naming(path), _encoder(path, encoding) as write:
+            yield write
+        return
     with replacing_file(path) as temporary:
         try:
-            with sf.SoundFile(native_name(temporary), "w", **vars(encoding)) as file:
-                yield lambda audio: _append(file, _quantised(audio, encoding.subtype))
-        except (sf.LibsndfileError, _ShortWrite) as error:
+            with _encoder(temporary, encoding) as write:
+                yield write
+        except native.WriteFailed:
             _probe(temporary)
-            raise OSError(getattr(error, "error_string", "the disk took only part of it")) from None
+            raise
+        if encoding.format in _32_BIT_CONTAINERS and temporary.stat().st_size >= 2**32:
+            raise OSError(f"{encoding.format} holds at most 4 GB; use .wav")
         _probe(temporary)
 
 
-class _ShortWrite(Exception):
-    pass
+def _same_stream(output: Path, source: Path) -> bool:
+    """Where one of the two is `-`. A terminal or a socket can serve as both without harm."""
+    with suppress(OSError):
+        written = os.stat(1 if output == STANDARD_STREAM else output)
+        read = os.stat(0 if source == STANDARD_STREAM else source)
+        return stat.S_ISREG(read.st_mode) and os.path.samestat(written, read)
+    return False
 
 
-def _append(file: sf.SoundFile, samples: np.ndarray) -> None:
+def _nearest_subtype(container: str, mic: Recording, first: tuple[str, ...] = ()) -> str:
+    subtypes = (*first, *_NEAREST.get(mic.subtype, ()), *_LAST_RESORTS)
+    return next(subtype for subtype in subtypes if sf.check_format(container, subtype))
+
+
+def _native_encoding(path: Path, mic: Recording, frames: int) -> Encoding:
+    suffix, channels = path.suffix.lower(), len(mic.channels)
+    container = mic.format if suffix == ".wav" and mic.format in ("WAVEX", "RF64") else CONTAINERS[suffix]
+    opus = ("OPUS",) if suffix == ".opus" or (container, mic.subtype) == ("OGG", "OPUS") else ()
+    subtype = _nearest_subtype(container, mic, opus)
+    layout = RawFormat.of_subtype(subtype, mic.rate, channels)
+    if layout and frames * layout.frame_bytes > _MAX_32_BIT_BYTES:
+        if container in _32_BIT_CONTAINERS:
+            raise ValueError(f"cannot write {path}: {container} holds at most 4 GB; use .wav")
+        container = "RF64" if container in ("WAV", "WAVEX") else container
+    return Encoding(mic.rate, channels, container, subtype)
+
+
+def _encoder(path: Path, encoding: Encoding) -> AbstractContextManager[Write]:
+    if encoding.plain:
+        return plain.writing(path, encoding.plain, encoding.frames, as_wav=encoding.format == "WAV")
+    if encoding.format in MEDIA_CONTAINERS.values():
+        return compressed.writing(path, encoding.format, encoding.samplerate, encoding.channels)
+    return native.writing(path, **encoding.form)
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
     try:
-        file.write(samples)
-    except AssertionError:  # soundfile's way of saying that libsndfile wrote less than it was given
-        raise _ShortWrite from None
-
-
-def _quantised(audio: np.ndarray, subtype: str) -> np.ndarray:
-    """Round and clip here: libsndfile's own conversions differ by format, and some wrap on overflow."""
-    if subtype in _FLOAT_BITS:
-        return audio
-    if subtype not in _INTEGER_BITS:
-        return audio.clip(-1, 1)
-    bits = _INTEGER_BITS[subtype]
-    scale, width = 2.0 ** (bits - 1), 16 if bits <= 16 else 32
-    steps = np.rint(audio.astype(np.float64) * scale).clip(-scale, scale - 1)
-    return (steps * 2.0 ** (width - bits)).astype(f"int{width}")
+        yield
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise OSError(f"cannot write {output_name(path)}: {error.strerror or error}") from None
 
 
 def _probe(path: Path) -> None:

@@ -32,9 +32,11 @@ def start(tmp_path):
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with ExitStack() as stack:
 
-        def run(*arguments, python=()):
+        def run(*arguments, python=(), **streams):
             words = [sys.executable, *python, "-m", "echocancel", *arguments]
-            process = stack.enter_context(subprocess.Popen(words, cwd=tmp_path, env=environment, **pipes))
+            process = stack.enter_context(
+                subprocess.Popen(words, cwd=tmp_path, env=environment, **pipes | streams)
+            )
             stack.callback(process.kill)
             return process
 

@@ -3,9 +3,11 @@ import os
 import re
 import sys
 
+import numpy as np
 import pytest
 
 from tests.files.calls import DELAY_MS, call, contents, load, removed_at_end, save
+from tests.formats.inputs import encoded, flipped, needs_ffmpeg
 
 FAR, MIC = call()
 
@@ -42,6 +44,12 @@ def test_a_warning_comes_with_its_remedy_in_words_and_in_json(command):
         ("far.wav mic.wav out.wav --report no/a.png", "does not exist"),
         ("far.wav mic.wav out.wav --mic-channel 2", "no channel 2"),
         ("far.wav mic.wav out.wav --profile hall", "hall"),
+        ("far.wav mic.wav out.wav --mic-track 2", "no audio track 2"),
+        ("far.wav mic.wav out.wav --raw s16le", "FORMAT,RATE,CHANNELS"),
+        ("far.wav - out.wav --two-pass", "--two-pass needs files"),
+        ("- mic.wav out.wav --report a.png", "--report needs files"),
+        ("far.wav mic.wav out.wav --state -", "only the audio can go to a pipe"),
+        ("far.wav ./- out.wav", "no such file"),
         ("far.wav mic.wav out.wav --tail-ms 999999999", "tail_ms"),
     ],
 )
@@ -51,6 +59,28 @@ def test_bad_input_gets_one_line_and_changes_nothing(command, tmp_path, argument
     assert (done.code, done.out, done.err.count("\n")) == (2, "", 1)
     assert cause in done.err
     assert contents(tmp_path) == before
+
+
+@needs_ffmpeg
+def test_takes_each_end_from_its_track_at_its_own_start_or_asks_which(command, tmp_path):
+    tracks = "channelsplit[far][all];[all]atrim=1[mic] -map [far] -map [mic] -c:a pcm_f32le"
+    encoded(tmp_path / "a.mkv", np.c_[FAR, MIC], f"-filter_complex {tracks} -ac 1")
+    asked = command("process", "a.mkv", "a.mkv", "out.wav")
+    assert asked.code == 2 and "--far-track N and --mic-track N from: 1 (pcm_f32le" in asked.err
+    summary = json.loads(command("process", "a.mkv", "a.mkv", "out.wav", "--mic-track", "2", "--json").out)
+    assert (summary["seconds"], summary["shift_ms"], summary["warnings"]) == (6, 0, [])
+    assert summary["delay_ms"] == pytest.approx(DELAY_MS, abs=10)
+    assert removed_at_end(MIC, load("out.wav")) > 15
+
+
+def test_damage_is_named_and_the_echo_after_it_is_still_cancelled(command, tmp_path):
+    path = save(tmp_path / "mic.ogg", MIC, subtype="VORBIS", compression_level=0)
+    path.write_bytes(flipped(path.read_bytes(), 0.3))
+    summary = json.loads(command("process", "far.wav", "mic.ogg", "out.wav", "--json").out)
+    (warning,) = summary["warnings"]
+    assert warning["code"] == "missing_audio" and warning["message"].startswith("mic.ogg has")
+    assert summary["seconds"] == 6
+    assert removed_at_end(MIC, load("out.wav")) > 15
 
 
 def test_a_name_stays_text_in_the_terminal(command):
@@ -85,7 +115,10 @@ def test_a_failure_to_write_is_exit_1(command, tmp_path):
     ("arguments", "unwanted"),
     [
         ("--help", {"numpy", "numba", "soundfile", "rich"}),
-        ("process far.wav mic.wav out.wav", {"scipy.signal", "matplotlib", "sounddevice", "distributed"}),
+        (
+            "process far.wav mic.wav out.wav",
+            {"scipy.signal", "matplotlib", "sounddevice", "distributed", "av"},
+        ),
     ],
 )
 def test_loads_only_what_the_command_needs(start, arguments, unwanted):

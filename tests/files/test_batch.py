@@ -1,15 +1,18 @@
+import json
+import multiprocessing
 import os
 import signal
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
 from echocancel import cancel
 from echocancel.files.batch import Batch, Settings
-from echocancel.files.executors import cluster
+from echocancel.files.executors import cluster, local_pool, usable_cores
 from tests.files.calls import RATE, call, load, save
+from tests.formats.inputs import encoded, needs_ffmpeg, needs_pipes
 
 FAR, MIC = call(2)
 
@@ -72,6 +75,82 @@ def test_does_again_only_what_is_missing_or_has_changed(tmp_path):
         "c_mic.wav": "skipped",
     }
     assert set(statuses(tmp_path, tmp_path, suppression="off").values()) == {"cleaned"}
+
+
+def test_work_finished_by_a_release_with_fewer_settings_is_still_skipped(tmp_path):
+    add_call(tmp_path, "a_far.wav", "a_mic.wav")
+    run(tmp_path, tmp_path)
+    record = json.loads((tmp_path / "a_clean.json").read_text())
+    older = ["profile", "suppression", "tail_ms", "max_delay_ms", "far_channel", "mic_channel"]
+    record["job"]["settings"] = dict.fromkeys(older) | {"two_pass": False}
+    (tmp_path / "a_clean.json").write_text(json.dumps(record))
+    for name in ("a_mic.mkv", "holiday.mov", "index.ts"):  # which that release passed over
+        (tmp_path / name).touch()
+    assert statuses(tmp_path, tmp_path) == {"a_mic.wav": "skipped"}
+    assert statuses(tmp_path, tmp_path, mic_track=1) == {"a_mic.wav": "cleaned"}
+
+
+@needs_ffmpeg
+def test_pairs_media_and_headerless_files_and_the_tracks_of_one(tmp_path):
+    encoded(tmp_path / "a_far.mka", FAR, "-c:a pcm_f32le")
+    MIC.tofile(tmp_path / "a_mic.f32le")
+    (tmp_path / "screen").mkdir()
+    encoded(tmp_path / "screen/b.mkv", np.c_[FAR, MIC], "-filter_complex channelsplit -ac 1 -c:a pcm_f32le")
+    assert statuses(tmp_path, tmp_path, raw="f32le,16000,1") == {"a_mic.f32le": "cleaned"}
+    assert statuses(tmp_path / "screen", tmp_path, far_track=1, mic_track=2) == {"b.mkv": "cleaned"}
+    for name in ("a_clean.wav", "b_clean.wav"):
+        assert np.array_equal(load(tmp_path / name), cancel(FAR, MIC, RATE))
+
+
+@needs_pipes
+def test_refuses_a_pipe_without_waiting_on_it(tmp_path):
+    save(tmp_path / "a_far.wav", FAR)
+    os.mkfifo(tmp_path / "a_mic.wav")
+    assert "a pipe" in run(tmp_path, tmp_path)["a_mic.wav"].error
+
+
+def test_a_killed_local_worker_is_replaced_and_its_pair_done_again(tmp_path):
+    far, mic = (np.tile(audio, 20) for audio in (FAR, MIC))
+    for name in "abc":
+        add_call(tmp_path, f"{name}_far.wav", f"{name}_mic.wav", far, mic)
+    out = tmp_path / "out"
+    with local_pool(1) as pool, ThreadPoolExecutor(1) as background:
+        running = background.submit(list, Batch(tmp_path, out).run(pool))
+        while not list(out.glob(".*.wav.*.part")):
+            assert not running.done()
+            time.sleep(0.002)
+        (worker,) = multiprocessing.active_children()
+        worker.kill()
+        assert [outcome.status for outcome in running.result(120)] == ["cleaned"] * 3
+    assert not list(out.glob(".*"))
+
+
+def test_a_task_that_kills_every_worker_fails_alone():
+    with local_pool(1) as pool:
+        fatal, failing, fine = pool.submit(os._exit, 7), pool.submit(int, "x"), pool.submit(int, "f", base=16)
+        assert isinstance(fatal.exception(), BrokenExecutor) and "status 7" in str(fatal.exception())
+        assert isinstance(failing.exception(), ValueError)
+        assert fine.result() == 15
+
+
+@pytest.mark.parametrize(
+    ("group", "files", "cores"),
+    [
+        ("0::/", {"cpu.max": "250000 100000"}, 3),
+        ("0::/", {"cpu.max": "max 100000"}, 64),
+        ("0::/pod/job", {"pod/job/cpu.max": "max 100000", "pod/cpu.max": "50000 100000"}, 1),
+        ("4:cpu,cpuacct:/docker/a", {"cpu,cpuacct/cpu.cfs_quota_us": "400000"}, 4),
+        ("4:cpu,cpuacct:/", {"cpu,cpuacct/cpu.cfs_quota_us": "-1"}, 64),
+    ],
+)
+def test_the_pool_is_no_larger_than_the_containers_quota(tmp_path, monkeypatch, group, files, cores):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    files = files | {"cpu,cpuacct/cpu.cfs_period_us": "100000", "../../../proc/self/cgroup": group}
+    for name, text in files.items():
+        path = (tmp_path / "sys/fs/cgroup" / name).resolve()
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(f"{text}\n")
+    assert usable_cores(tmp_path) == cores
 
 
 def test_refuses_bad_folders_and_settings_before_any_work(tmp_path):

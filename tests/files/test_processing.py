@@ -1,5 +1,8 @@
 import io
+import os
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -7,11 +10,14 @@ import soundfile as sf
 import soxr
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.io import wavfile
 
 from echocancel import EchoCanceller, cancel
+from echocancel.files.measuring import Timeline
 from echocancel.files.processing import process_files
 from echocancel.files.settings import Settings
 from tests.files.calls import DELAY_MS, RATE, call, clean, contents, load, removed_at_end, save
+from tests.formats.inputs import needs_pipes, piped
 from tests.signals import noise, ratio_db
 
 FAR, MIC = call()
@@ -148,6 +154,43 @@ def test_refuses_a_state_saved_with_other_settings(tmp_path, rate, chosen, cause
 def test_refuses_too_many_channels(tmp_path, far_channels, mic_channels, fix):
     with pytest.raises(ValueError, match=fix):
         clean(tmp_path, np.zeros((9, far_channels)), np.zeros((9, mic_channels)))
+
+
+@needs_pipes
+@pytest.mark.parametrize("frames", [1, 1600, 1601, 33_000])
+def test_both_ends_in_one_headerless_pipe_equal_the_stream(tmp_path, frames):
+    pipe = piped(tmp_path / "pipe", np.c_[FAR, MIC][:frames].tobytes())
+    process_files(pipe, pipe, tmp_path / "out.wav", Settings(far_channel=1, raw="f32le,16000,2"))
+    assert np.array_equal(
+        wavfile.read(tmp_path / "out.wav")[1].ravel(), cancel(FAR[:frames], MIC[:frames], RATE)
+    )
+
+
+@needs_pipes
+def test_one_program_may_write_both_pipes_in_any_order(tmp_path):
+    far, mic, out = (tmp_path / name for name in ("far", "mic", "out"))
+    for path in (far, mic, out):
+        os.mkfifo(path)
+
+    def other_program():
+        mic.write_bytes(MIC.tobytes())  # more than the system holds for a pipe
+        far.write_bytes(FAR.tobytes())
+        return out.read_bytes()
+
+    with ThreadPoolExecutor(1) as background:
+        heard = background.submit(other_program)
+        summary = process_files(far, mic, out, Settings(raw="f32le,16000,1"))
+    assert heard.result() == cancel(FAR, MIC, RATE).tobytes()
+    assert summary.delay_ms == pytest.approx(DELAY_MS, abs=10) and summary.echo_removed_db > 15
+
+
+def test_the_figures_of_an_endless_pipe_take_no_more_room():
+    timeline, stats = Timeline(None, 80), SimpleNamespace(near_active=False, far_active=True, converged=True)
+    slots, block = len(timeline.delay_ms), np.ones((8000, 1))
+    for stats.delay_ms in range(20):
+        timeline.add(block, block / 100, [stats] * 1000)
+    assert len(timeline.delay_ms) == slots
+    assert (np.nanmax(timeline.delay_ms), timeline.typical_removed_db) == pytest.approx((19, 40))
 
 
 def test_never_holds_a_long_recording_whole(tmp_path):

@@ -1,7 +1,7 @@
-import os
 import shlex
 import shutil
 import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -13,21 +13,14 @@ from hypothesis import strategies as st
 
 from echocancel.formats.reading import Reader, open_recording
 from tests.files.calls import RATE, read_all, save
+from tests.formats.inputs import HISS, encoded, error_db, flipped, needs_ffmpeg, read_with_losses, refusal
 from tests.signals import ratio_db
 
 TONE = (0.5 * np.sin(np.arange(2 * RATE) / 7) * np.hanning(2 * RATE)).astype(np.float32)
-needs_ffmpeg = pytest.mark.skipif(not shutil.which("ffmpeg"), reason="ffmpeg is not installed")
 
 
-def refusal(path, channel=None):
-    with pytest.raises(ValueError) as caught:
-        read_all(path, channel)
-    assert path.name in str(caught.value)
-    return str(caught.value)
-
-
-def flac_claiming(path, frames):
-    data = bytearray(save(path, TONE, subtype="PCM_16").read_bytes())
+def flac_claiming(path, frames, audio=TONE):
+    data = bytearray(save(path, audio, subtype="PCM_16").read_bytes())
     data[18:26] = (int.from_bytes(data[18:26]) >> 36 << 36 | frames).to_bytes(8)
     path.write_bytes(data)
     return path
@@ -81,22 +74,32 @@ def test_tags_after_the_audio_are_not_taken_for_audio(tmp_path, trailer):
 
 def test_reads_a_flac_of_unknown_length_up_to_where_it_breaks_off(tmp_path):
     path = flac_claiming(tmp_path / "a.flac", 0)
-    assert len(read_all(path)) == len(TONE)
+    audio, losses = read_with_losses(path)
+    assert (len(audio), losses.places) == (len(TONE), 0)
     path.write_bytes(path.read_bytes()[:-2000])
-    assert RATE < len(read_all(path)) < len(TONE)
+    audio, losses = read_with_losses(path)
+    assert RATE < len(audio) < len(TONE)
+    assert losses.places == 1
+
+
+def test_reads_a_flac_past_a_length_that_is_too_short(tmp_path):
+    assert len(read_all(flac_claiming(tmp_path / "a.flac", 4096, HISS))) == len(HISS)
+
+
+def test_damage_in_a_flac_of_unknown_length_costs_only_its_own_frame(tmp_path, monkeypatch):
+    path = flac_claiming(tmp_path / "a.flac", 0, HISS)
+    path.write_bytes(flipped(path.read_bytes(), 0.3))
+    audio, losses = read_with_losses(path)
+    assert error_db(HISS[2 * RATE :], audio[2 * RATE :]) < -60
+    assert losses.filled_seconds == pytest.approx(4096 / RATE)
+    monkeypatch.setitem(sys.modules, "av", None)
+    assert "damaged" in refusal(path)
 
 
 def test_refuses_a_damaged_flac(tmp_path):
     path = save(tmp_path / "a.flac", TONE, subtype="PCM_16")
     path.write_bytes(path.read_bytes()[:-2000])
     assert "damaged or cut short" in refusal(path)
-
-
-def test_refuses_an_mp3_of_which_only_a_part_could_be_read(tmp_path):
-    hiss = np.random.default_rng(0).uniform(-0.5, 0.5, 4 * RATE)
-    path = save(tmp_path / "joined.mp3", hiss, subtype="MPEG_LAYER_III")
-    path.write_bytes(2 * path.read_bytes())
-    assert "longer than its header says" in refusal(path)
 
 
 def test_the_mp3_decoder_adds_no_noise_to_a_refusal(tmp_path, capfd):
@@ -116,6 +119,8 @@ def test_each_refusal_names_its_cause(tmp_path):
     assert "folder" in refusal(tmp_path)
     assert "is empty" in refusal(tmp_path / "empty.wav")
     assert "text" in refusal(tmp_path / "notes.wav")
+    (tmp_path / "call.pcm").write_bytes(TONE.tobytes())
+    assert "--raw" in refusal(tmp_path / "call.pcm")
     assert "no audio" in refusal(save(tmp_path / "a.wav", TONE[:0]))
     assert "4000 Hz" in refusal(save(tmp_path / "b.wav", TONE, 4000))
     assert "192000 Hz" in refusal(save(tmp_path / "c.wav", TONE, 192000))
@@ -123,25 +128,45 @@ def test_each_refusal_names_its_cause(tmp_path):
     assert "no channel 0" in refusal(tmp_path / "d.wav", channel=0)
 
 
-@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="no named pipes here")
-def test_refuses_a_pipe_without_waiting_on_it(tmp_path):
-    os.mkfifo(tmp_path / "pipe.wav")
-    assert "a pipe" in refusal(tmp_path / "pipe.wav")
-
-
 @needs_ffmpeg
-@pytest.mark.parametrize(
-    ("name", "form"), [("it's $HOME.m4a", []), ("-a.webm", []), ("a:b.raw", ["-f", "s16le"])]
-)
-def test_the_conversion_it_suggests_works_as_given(tmp_path, monkeypatch, name, form):
+@pytest.mark.parametrize("name", ["it's $HOME.m4a", "-a:b.webm"])
+def test_without_pyav_it_names_the_extra_and_a_conversion_that_works(tmp_path, monkeypatch, name):
     monkeypatch.chdir(tmp_path)
-    subprocess.run(
-        ["ffmpeg", "-i", save(tmp_path / "a.wav", TONE), *form, f"./{name}"], capture_output=True, check=True
-    )
-    message = refusal(Path(name))
+    monkeypatch.setitem(sys.modules, "av", None)
+    message = refusal(Path(encoded(tmp_path / name, TONE).name))
+    assert 'pip install ".[media]"' in message
     command = message[message.index("ffmpeg") :]
     subprocess.run(command, shell=True, capture_output=True, check=True)
     assert sf.info(shlex.split(command)[-1]).duration == pytest.approx(2, abs=0.1)
+
+
+@pytest.mark.parametrize("subtype", ["IMA_ADPCM", "GSM610"])
+def test_reads_compressed_audio_past_a_stale_size(tmp_path, subtype):
+    whole = save(tmp_path / "whole.wav", TONE, subtype=subtype)
+    data = bytearray(whole.read_bytes())
+    size_at = data.index(b"data") + 4
+    data[size_at : size_at + 4] = (1024).to_bytes(4, "little")
+    (tmp_path / "stale.wav").write_bytes(data)
+    assert np.array_equal(read_all(tmp_path / "stale.wav"), read_all(whole))
+
+
+@pytest.mark.parametrize("name", ["a.wav", "a.aiff", "a.caf", "a.ogg"])
+def test_reads_every_file_of_several_joined_end_to_end(tmp_path, name):
+    subtype = "VORBIS" if name.endswith("ogg") else "PCM_24"
+    parts = (TONE, RATE), (soxr.resample(np.c_[-TONE, -TONE], RATE, 48000), 48000), (TONE, RATE)
+    path = tmp_path / name
+    path.write_bytes(b"".join(save(path, *part, subtype).read_bytes() for part in parts))
+    audio, losses = read_with_losses(path)
+    assert error_db(np.r_[TONE, -TONE, TONE], audio) < -20
+    assert not losses.places
+
+
+def test_the_byte_that_pads_an_8_bit_aiff_is_not_a_frame(tmp_path):
+    path = save(tmp_path / "a.aiff", TONE[:1001], subtype="PCM_S8")
+    data = bytearray(path.read_bytes())
+    data[22:26] = (1001).to_bytes(4)  # the count is right, and the size of the samples includes the pad
+    path.write_bytes(data)
+    assert len(read_all(path)) == 1001
 
 
 @settings(max_examples=30, deadline=None, derandomize=True, database=None)

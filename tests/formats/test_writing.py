@@ -1,10 +1,14 @@
+import sys
+
 import numpy as np
 import pytest
 import soundfile as sf
+import soxr
 
 from echocancel.formats.reading import open_recording
 from echocancel.formats.writing import check_destination, choose_encoding, writing_audio
 from tests.files.calls import RATE, load, save
+from tests.formats.inputs import HISS, error_db, read_with_losses
 
 
 def encoding_for(folder, mic_name, subtype, out_name, *, frames=RATE, rate=RATE, channels=1):
@@ -43,6 +47,36 @@ def test_overflow_clips_and_never_wraps(tmp_path, subtype):
     np.testing.assert_allclose(load(tmp_path / "b.wav"), [1, 1, 1, -1, -1, -1, 0.25], atol=0.03)
 
 
+@pytest.mark.parametrize("subtype", ["PCM_U8", "ULAW", "ALAW"])
+def test_an_8_bit_aiff_of_odd_length_keeps_its_length(tmp_path, subtype):
+    with writing_audio(tmp_path / "b.aiff", encoding_for(tmp_path, "a.wav", subtype, "b.aiff")) as write:
+        write(np.full((1001, 1), 0.1, np.float32))
+    assert sf.info(tmp_path / "b.aiff").frames == 1001
+
+
+@pytest.mark.parametrize(
+    ("name", "rate", "coded_rate"),
+    [("b.m4a", RATE, RATE), ("b.m4a", 20_000, 22_050), ("b.webm", RATE, 48_000), ("b.webm", 44_100, 48_000)],
+)
+def test_m4a_and_webm_keep_the_length_and_timing_of_each_channel(tmp_path, name, rate, coded_rate):
+    audio = np.c_[HISS, HISS[::-1]][: RATE + 160]
+    encoding = encoding_for(tmp_path, "a.wav", "PCM_16", name, rate=rate, channels=2)
+    with writing_audio(tmp_path / name, encoding) as write:
+        for block in np.array_split(soxr.resample(audio, RATE, rate), 7):
+            write(block)
+    back, losses = read_with_losses(tmp_path / name, rate=RATE)
+    assert error_db(audio, back) < -12
+    assert not losses.places
+    with open_recording(tmp_path / name, None, max_rate=96000) as written:
+        assert written.rate == coded_rate
+
+
+def test_without_pyav_writing_m4a_names_the_extra(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "av", None)
+    with pytest.raises(ValueError, match=r"\[media\]"):
+        encoding_for(tmp_path, "a.wav", "PCM_16", "b.m4a")
+
+
 def test_more_than_4_gb_becomes_rf64_or_is_refused(tmp_path):
     assert encoding_for(tmp_path, "a.wav", "FLOAT", "b.wav", frames=2**30).format == "RF64"
     with pytest.raises(ValueError, match="4 GB"):
@@ -56,6 +90,8 @@ def test_more_than_4_gb_becomes_rf64_or_is_refused(tmp_path):
         ("b.mp3", {"rate": 96000}, "96000 Hz"),
         ("b.opus", {"rate": 44100}, "44100 Hz"),
         ("b.flac", {"channels": 9}, "9-channel"),
+        ("b.m4a", {"channels": 6}, "6-channel"),
+        ("b.pcm", {}, "--raw"),
     ],
 )
 def test_refuses_what_the_extension_cannot_hold(tmp_path, name, shape, cause):
@@ -80,7 +116,7 @@ def test_refuses_a_place_that_cannot_take_a_file(tmp_path, name, cause):
         check_destination(tmp_path / name, {})
 
 
-@pytest.mark.parametrize("name", ["b.wav", "b.flac", "b.ogg", "b.mp3"])
+@pytest.mark.parametrize("name", ["b.wav", "b.flac", "b.ogg", "b.mp3", "b.m4a", "b.webm"])
 @pytest.mark.parametrize("lacking", [1, 5000])
 def test_running_out_of_room_keeps_the_older_file(tmp_path, name, lacking):
     resource = pytest.importorskip("resource")

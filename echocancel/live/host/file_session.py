@@ -8,16 +8,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Self
 
-from echocancel._limits import MAX_FAR_CHANNELS
-from echocancel.formats.reading import Reader, open_recording
+from echocancel.formats.reading import Losses
 from echocancel.formats.writing import same_file
-from echocancel.live.config import MAX_PLAY_RATE, MIN_PLAY_RATE, LiveConfig
+from echocancel.live.config import LiveConfig
 from echocancel.live.host.connection import Connection, check_writable
+from echocancel.live.host.file_player import FilePlayer
 from echocancel.live.host.recorder import SESSION_FILES, Recorder
 from echocancel.live.stats import LiveStats
 
 _TURN_SECONDS = 0.1  # between writes, and so the most that a kill can lose
-_AHEAD_SECONDS = 3.0  # of the played file, kept queued in case its disk stalls
 _RING_OUT_SECONDS = 0.5  # recorded after the file's end and the echo's delay
 _STEREO = 2
 
@@ -25,7 +24,17 @@ _STEREO = 2
 class FileSession:
     """Checks every path, then opens the devices, and only then creates the files."""
 
-    def __init__(self, config: LiveConfig, play: Path | None, out: Path | None, record: Path | None) -> None:
+    def __init__(
+        self,
+        config: LiveConfig,
+        play: Path | None,
+        out: Path | None,
+        record: Path | None,
+        *,
+        track: int | None = None,
+        raw: str | None = None,
+    ) -> None:
+        """`track` and `raw` describe `play`."""
         state = None if config.state is None else Path(config.state)
         _check_paths(play, state, out, record)
         if play is not None and config.far is not None:
@@ -34,14 +43,12 @@ class FileSession:
             )
         self._timed = config.seconds is not None
         self._played_out_at: float | None = None
-        self._source: Reader | None = None
-        self._source_rate, self._source_ended = 0, False
         with ExitStack() as stack:
-            channels = _STEREO if play is None else self._open_source(play, stack)
+            self._player = None if play is None else FilePlayer(play, track, raw, stack)
             config = replace(
                 config,
                 find_far=play is None,
-                wanted_far_channels=min(channels, _STEREO),
+                wanted_far_channels=min(self._player.channels, _STEREO) if self._player else _STEREO,
                 send_inputs=record is not None,
             )
             # Held open from before the start, because the end of the session replaces the file.
@@ -58,14 +65,20 @@ class FileSession:
     def stats(self) -> LiveStats:
         return self._connection.stats
 
+    @property
+    def losses(self) -> Losses | None:
+        """What was missing from the played file, if anything."""
+        return self._player.losses if self._player and self._player.losses.places else None
+
     def run(self, ending: threading.Event) -> Iterator[LiveStats]:
         """Yield the figures ten times a second, until the time is up, the file is over or `ending` is set.
 
         If a device is lost, the files are finished before that is raised.
         """
         connection = self._connection
+        if self._player:
+            self._player.start(connection)
         while not (connection.ended or ending.is_set() or self._is_over()):
-            self._feed()
             time.sleep(_TURN_SECONDS)
             self._recorder.write(connection.take(connection.unread_frames))
             yield connection.stats
@@ -80,39 +93,13 @@ class FileSession:
     def __exit__(self, *_: object) -> None:
         self._stack.close()
 
-    def _open_source(self, path: Path, stack: ExitStack) -> int:
-        """Return its number of channels."""
-        recording = stack.enter_context(
-            open_recording(path, None, min_rate=MIN_PLAY_RATE, max_rate=MAX_PLAY_RATE)
-        )
-        channels = len(recording.channels)
-        if channels > MAX_FAR_CHANNELS:
-            raise ValueError(
-                f"cannot play {path}: it has {channels} channels; convert it to at most {MAX_FAR_CHANNELS}"
-            )
-        self._source = stack.enter_context(Reader(recording, recording.rate))
-        self._source_rate = recording.rate
-        return channels
-
-    def _feed(self) -> None:
-        source, connection = self._source, self._connection
-        while source is not None and connection.queued_seconds < _AHEAD_SECONDS and not connection.ended:
-            if self._source_ended:
-                if self._played_out_at is None and not connection.queued_seconds:
-                    self._played_out_at = connection.stats.seconds
-                return
-            try:
-                chunk = source.read_some(self._source_rate // 2)
-            except ValueError as error:  # by now it is a failure while running
-                raise OSError(str(error)) from None
-            self._source_ended = not len(chunk)
-            if len(chunk):
-                connection.play(chunk, self._source_rate)
-
     def _is_over(self) -> bool:
+        stats = self._connection.stats
+        played_out = self._player and self._player.has_ended() and not self._connection.queued_seconds
+        if played_out and self._played_out_at is None:
+            self._played_out_at = stats.seconds
         if self._timed or self._played_out_at is None:
             return False
-        stats = self._connection.stats
         return stats.seconds >= self._played_out_at + (stats.delay_ms or 0) / 1000 + _RING_OUT_SECONDS
 
 

@@ -4,27 +4,23 @@ libsndfile writes the true length only when it closes a file, which a killed pro
 header is rewritten after each block. Past 4 GB it becomes an RF64 header of the same size.
 """
 
-import struct
 from contextlib import suppress
 from pathlib import Path
 
+from echocancel.formats.raw import RawFormat
+from echocancel.formats.wav import wav_header
 from echocancel.live.blocks import Block
-
-_RIFF_LIMIT = 0xFFFFFFFF
-_HEADER_BYTES = 94
-_IEEE_FLOAT = 3
 
 
 class GrowingWav:
     def __init__(self, path: Path, rate: int, channels: int) -> None:
-        self._path, self._rate, self._channels = path, rate, channels
-        self._frame_bytes = 4 * channels
+        self._path, self._layout = path, RawFormat("f32le", rate, channels)
         self._frames = 0
         self._file = path.open("wb", buffering=0)
         self._append(self._header())
 
     def write(self, block: Block) -> None:
-        self._append(block.astype("<f4").tobytes())
+        self._append(self._layout.encode(block))
         self._frames += len(block)
         self._file.seek(0)
         self._file.write(self._header())
@@ -35,7 +31,7 @@ class GrowingWav:
 
     @property
     def _size(self) -> int:
-        return _HEADER_BYTES + self._frames * self._frame_bytes
+        return len(self._header()) + self._frames * self._layout.frame_bytes
 
     def _append(self, data: bytes) -> None:
         remaining = memoryview(data)
@@ -48,20 +44,8 @@ class GrowingWav:
             self._file.close()
             raise OSError(
                 f"cannot write {self._path}: {error.strerror}; it holds the first "
-                f"{self._frames / self._rate:.1f} s. Free some space or choose another disk"
+                f"{self._frames / self._layout.rate:.1f} s. Free some space or choose another disk"
             ) from None
 
     def _header(self) -> bytes:
-        sizes = (self._size - 8, self._size - _HEADER_BYTES, self._frames)
-        large = sizes[0] >= _RIFF_LIMIT
-        riff, data, frames = (0xFFFFFFFF,) * 3 if large else sizes
-        layout = (self._channels, self._rate, self._rate * self._frame_bytes, self._frame_bytes, 32)
-        return b"".join(
-            [
-                struct.pack("<4sI4s", b"RF64" if large else b"RIFF", riff, b"WAVE"),
-                struct.pack("<4sI3QI", b"ds64" if large else b"JUNK", 28, *sizes, 0),
-                struct.pack("<4sIHHIIHHH", b"fmt ", 18, _IEEE_FLOAT, *layout, 0),
-                struct.pack("<4sII", b"fact", 4, frames),
-                struct.pack("<4sI", b"data", data),
-            ]
-        )
+        return wav_header(self._layout, self._frames, can_grow=True)

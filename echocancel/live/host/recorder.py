@@ -1,6 +1,5 @@
 """The files of a live session: the cleaned output, and a recording that `echocancel process` replays."""
 
-import shlex
 import shutil
 from contextlib import ExitStack, closing
 from pathlib import Path
@@ -9,6 +8,7 @@ from typing import Any, BinaryIO, Self
 import numpy as np
 
 from echocancel._atomic import replacing
+from echocancel.formats.commands import copy_command, file_argument, shell_line
 from echocancel.live.blocks import Block
 from echocancel.live.host.connection import Opened
 from echocancel.live.host.growing_wav import GrowingWav
@@ -40,17 +40,23 @@ class Recorder:
         folder = self._folder
         if folder is None:
             return None
-        command = ["echocancel", "process", str(folder / _FAR), str(folder / _MIC), "replay.wav"]
+        command = [
+            "echocancel",
+            "process",
+            file_argument(folder / _FAR),
+            file_argument(folder / _MIC),
+            "replay.wav",
+        ]
         for name, value in settings.items():
             command += [f"--{name.replace('_', '-')}", str(value)]
-        line = shlex.join(command)
+        line = shell_line(command)
         if start_state is None:
             (folder / _START).unlink(missing_ok=True)  # of an earlier recording
         else:
             with replacing(folder / _START) as temporary, temporary.open("wb") as copy:
                 shutil.copyfileobj(start_state, copy)
             # `process` saves over its state file, so it gets a copy.
-            line = f"cp {shlex.quote(str(folder / _START))} replay.npz && {line} --state replay.npz"
+            line = f"{copy_command(folder / _START, 'replay.npz')} && {line} --state replay.npz"
         with replacing(folder / _REPLAY) as temporary:
             temporary.write_text(f"{line}\n", "utf-8", "surrogateescape")
         return line

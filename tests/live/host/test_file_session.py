@@ -5,15 +5,20 @@ import resource
 import shlex
 import shutil
 import signal
+import threading
 
 import numpy as np
 import pytest
 import soundfile
 from scipy.io import wavfile
+from scipy.signal import correlate
 
 from echocancel import LiveCanceller
 from echocancel.cli import main
 from echocancel.live import DeviceError
+from echocancel.live.config import LiveConfig
+from echocancel.live.host.file_session import FileSession
+from tests.formats.inputs import HISS, encoded, error_db, needs_ffmpeg, piped
 from tests.live.programs import IN_ROOM, echocancel, finish, run, small_room, wait_for_audio
 from tests.live.rig import PATIENCE
 from tests.signals import noise, ratio_db, speech
@@ -66,6 +71,23 @@ def test_a_recording_replays_to_the_same_bits_from_a_cold_start_and_a_saved_room
     assert len(warm) == RATE
     assert np.array_equal(replay(tmp_path, printed, monkeypatch), warm)
     assert not np.array_equal(replay(tmp_path, printed, monkeypatch), cold[:RATE])
+
+
+@needs_ffmpeg
+@pytest.mark.parametrize("through_pipe", [False, True], ids=["a low-rate MP3", "a piped WebM"])
+def test_plays_compressed_audio_whole(jack, tmp_path, through_pipe):
+    sound = HISS[:RATE]
+    if through_pipe:
+        played = piped(tmp_path / "pipe", encoded(tmp_path / "a.webm", sound, "-ar 48000").read_bytes())
+    else:
+        played = encoded(tmp_path / "a.mp3", sound, "-b:a 16k")
+    config = LiveConfig(mic="system", speaker="system")
+    with FileSession(config, played, None, tmp_path / "session") as session:
+        list(session.run(threading.Event()))
+    far = read(tmp_path / "session/far.wav")
+    start = correlate(far, sound, "valid").argmax()
+    assert error_db(sound, far[start : start + RATE]) < -8
+    assert session.losses is None
 
 
 def test_ctrl_c_ends_it_with_a_whole_file(jack, tmp_path):
@@ -136,6 +158,8 @@ def test_without_portaudio_it_says_what_to_install(no_server, tmp_path, monkeypa
         ("--out nowhere/out.wav", "does not exist"),
         ("--out out.mp3", "end the name in .wav"),
         ("--record far.wav", "it is a file"),
+        ("--raw s16le,8000,1", "--play"),
+        ("--play far.wav --far-track 2", "no audio track 2"),
         ("--seconds -1", "above 0"),
     ],
 )

@@ -5,12 +5,13 @@ import pytest
 import soundfile
 from scipy.io import wavfile
 
+from echocancel.formats import wav
 from echocancel.live.host import growing_wav
 
 
-@pytest.mark.parametrize(("limit", "kind"), [(growing_wav._RIFF_LIMIT, "WAV"), (2000, "RF64")])
+@pytest.mark.parametrize(("limit", "kind"), [(wav._RIFF_LIMIT, "WAV"), (2000, "RF64")])
 def test_the_file_is_whole_after_every_write(tmp_path, monkeypatch, limit, kind):
-    monkeypatch.setattr(growing_wav, "_RIFF_LIMIT", limit)
+    monkeypatch.setattr(wav, "_RIFF_LIMIT", limit)
     path, audio = tmp_path / "a.wav", np.random.default_rng(0).standard_normal((600, 2)).astype(np.float32)
     with closing(growing_wav.GrowingWav(path, 44_100, 2)) as file:
         for end in range(200, 601, 200):
