@@ -58,6 +58,6 @@ TwoPass = Annotated[
 ]
 
 
-def path_or_stream(text: str) -> Path:
-    """`-` is standard input or output. `Path` would make the same of `./-`, which is a file."""
+def path(text: str) -> Path:
+    """A parser that keeps the file `./-` apart from `-`, the standard stream. `--help` shows its name."""
     return Path(text).absolute() if text != "-" and Path(text) == Path("-") else Path(text)

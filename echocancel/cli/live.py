@@ -24,7 +24,12 @@ def live(
     mic: Annotated[str | None, _option("DEV", "The microphone: a number or part of a name.")] = None,
     speaker: Annotated[str | None, _option("DEV", "The loudspeaker, chosen in the same way.")] = None,
     play: Annotated[
-        str | None, _option("FILE", "Play FILE as the far end, and stop after it. - is standard input.")
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            parser=_options.path,
+            help="Play FILE as the far end, and stop after it. - is standard input.",
+        ),
     ] = None,
     far_track: _options.FarTrack = None,
     raw: _options.Raw = None,
@@ -82,9 +87,8 @@ def live(
     )
     if play is None and (far_track is not None or raw is not None):
         raise ValueError("--far-track and --raw describe the file of --play; add that, or leave them out")
-    played = None if play is None else _options.path_or_stream(play)
     with (
-        FileSession(config, played, out, record, track=far_track, raw=raw) as session,
+        FileSession(config, play, out, record, track=far_track, raw=raw) as session,
         _ending_on_signals() as ending,
     ):
         _describe(session.opened, virtual_mic)

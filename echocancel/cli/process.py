@@ -17,9 +17,15 @@ if TYPE_CHECKING:
 
 
 def process(
-    far: Annotated[str, typer.Argument(metavar="FAR", help="What the loudspeaker played.")],
-    mic: Annotated[str, typer.Argument(metavar="MIC", help="What the microphone heard.")],
-    out: Annotated[str, typer.Argument(metavar="OUT", help="Where to write it without the echo.")],
+    far: Annotated[
+        Path, typer.Argument(parser=options.path, metavar="FAR", help="What the loudspeaker played.")
+    ],
+    mic: Annotated[
+        Path, typer.Argument(parser=options.path, metavar="MIC", help="What the microphone heard.")
+    ],
+    out: Annotated[
+        Path, typer.Argument(parser=options.path, metavar="OUT", help="Where to write it without the echo.")
+    ],
     profile: options.Profile = None,
     suppression: options.Suppression = None,
     tail_ms: options.TailMs = None,
@@ -58,12 +64,9 @@ def process(
         mic_track=mic_track,
         raw=raw,
     )
-    far_path, mic_path, out_path = map(options.path_or_stream, (far, mic, out))
-    tell = note if is_standard_output(out_path) else say
+    tell = note if is_standard_output(out) else say
     with ending_on_sigterm(), ending_on_closed_pipe(), ProgressDisplay() as progress:
-        summary = process_files(
-            far_path, mic_path, out_path, settings, state=state, report=report, progress=progress
-        )
+        summary = process_files(far, mic, out, settings, state=state, report=report, progress=progress)
     if as_json:
         tell(json.dumps(asdict(summary)))
     else:

@@ -27,9 +27,13 @@ _FOREIGN = {
     rb"#!AMR": "an AMR file",
     rb"FLV\x01": "an FLV file",
     rb"RIFF....AVI ": "an AVI file",
+    rb"\x00\x00\x01\xba[!D]": "an MPEG file",
+    rb"nut/multimed": "a NUT file",
+    rb"wvpk": "a WavPack file",
 }
 # Formats whose first bytes could as well be samples.
-UNSIGNED_SUFFIXES = {".aac": "an AAC file", ".ac3": "an AC-3 file", ".ts": "an MPEG transport stream"}
+UNSIGNED_SUFFIXES = {".aac": "an AAC file", ".ac3": "an AC-3 file", ".eac3": "an AC-3 file"}
+UNSIGNED_SUFFIXES |= dict.fromkeys((".ts", ".mts", ".m2ts"), "an MPEG transport stream")
 
 ReadAt = Callable[[int, int], bytes]  # so many bytes from an offset, or fewer at the end
 

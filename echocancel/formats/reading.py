@@ -201,9 +201,10 @@ def _at_one_rate(pieces: Pieces, recording: Recording) -> Pieces:
 def _check_limits(recording: Recording, channel: int | None, min_rate: int, max_rate: int) -> None:
     name, count = recording.name, len(recording.channels)
     if not min_rate <= recording.rate <= max_rate:
+        resample = f"resample it with: {conversion(recording.path, after='-ar 48000')}"
         raise ValueError(
             f"cannot use {name}: its rate of {recording.rate} Hz is outside {min_rate} to {max_rate} Hz;"
-            f" resample it with: {conversion(recording.path, after='-ar 48000')}"
+            f" {'check the rate in --raw' if recording.format == 'RAW' else resample}"
         )
     if channel is not None and not 1 <= channel <= count:
         raise ValueError(f"{name} has no channel {channel}: it has {count}, counted from 1")

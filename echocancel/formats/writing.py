@@ -126,6 +126,11 @@ def choose_encoding(path: Path, mic: Recording, frames: int | None, raw: RawForm
     if suffix in HEADERLESS_SUFFIXES or (piped and raw and not named):
         if raw is None:
             raise ValueError(f"cannot write {path}: give its sample format, as in {RAW_EXAMPLE}, or use .wav")
+        if raw.rate != mic.rate:  # nothing in the output would tell
+            raise ValueError(
+                f"cannot write {output_name(path)}: it would be at the microphone's {mic.rate} Hz, and --raw"
+                f" says {raw.rate} Hz; make them agree, or write a .wav"
+            )
         return Encoding(mic.rate, channels, "RAW", raw.subtype, RawFormat(raw.name, mic.rate, channels))
     if piped and named not in (None, "WAV"):
         raise ValueError(f"cannot write {path}: a pipe carries WAV or headerless audio; name it .wav")

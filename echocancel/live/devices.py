@@ -8,7 +8,7 @@ from echocancel.live import pulse
 
 Direction = Literal["input", "output"]
 PULSE_KINDS: dict[Direction, pulse.Kind] = {"input": "source", "output": "sink"}
-# Windows lists each device under several systems. PortAudio's default, MME, needs buffers of about 90 ms.
+# Windows lists each device under several systems. PortAudio's default, MME, glitches with buffers like ours.
 _WASAPI = "Windows WASAPI"
 
 

@@ -46,6 +46,7 @@ def test_a_warning_comes_with_its_remedy_in_words_and_in_json(command):
         ("far.wav mic.wav out.wav --profile hall", "hall"),
         ("far.wav mic.wav out.wav --mic-track 2", "no audio track 2"),
         ("far.wav mic.wav out.wav --raw s16le", "FORMAT,RATE,CHANNELS"),
+        ("far.wav mic.wav out.pcm --raw s16le,8000,1", "make them agree"),
         ("far.wav - out.wav --two-pass", "--two-pass needs files"),
         ("- mic.wav out.wav --report a.png", "--report needs files"),
         ("far.wav mic.wav out.wav --state -", "only the audio can go to a pipe"),

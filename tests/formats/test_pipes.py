@@ -76,6 +76,11 @@ def test_compressed_audio_comes_through_a_pipe_even_with_its_index_last(tmp_path
     assert error_db(from_file, audio[: len(from_file)]) < -60
 
 
+def test_audio_that_a_decoder_leaves_in_the_pipe_is_told_of(tmp_path):
+    audio, losses = read_with_losses(piped(tmp_path / "pipe", 2 * wav(format="AIFF")))
+    assert (len(audio), losses.places) == (len(ODD), 1)
+
+
 @pytest.mark.parametrize(
     ("data", "cause"),
     [(b"", "is empty"), (b"usage: say\n", "text"), (HISS.tobytes(), "--raw"), (wav()[:44], "no audio")],

@@ -96,7 +96,9 @@ class Chooser:
             if link:
                 raise unreadable(self.path, f"{problem}; try: {conversion(self.path)}") from None
             kind = UNSIGNED_SUFFIXES.get(self.path.suffix.lower())
-            return self._describe_media(file, head, problem if is_native(head) else kind and f"it is {kind}")
+            if not kind and not _is_encoded(self.path, head):  # FFmpeg can take bare samples for anything
+                raise unreadable(self.path, _why_unknown(head)) from None
+            return self._describe_media(file, head, f"it is {kind}" if kind else problem)
         whole: Recording | None = recording
         if link and not link.is_whole:
             whole = replace(recording, decode=partial(ogg.in_step, recording, file, link, self.scratch))
@@ -110,13 +112,11 @@ class Chooser:
             return self._describe_media(file, head, "it is damaged, or longer than its header says")
         return self._only_track(whole)
 
-    def _describe_media(self, file: Path | Tap, head: bytes, why: str | None) -> Recording:
-        """`why` says what keeps it from libsndfile, if more is known than that it is unknown."""
+    def _describe_media(self, file: Path | Tap, head: bytes, why: str) -> Recording:
+        """`why` says what keeps it from libsndfile."""
         if not _has_pyav():
-            fixes = (
-                f"the media extra may read it ({INSTALL_MEDIA}), or convert it with: {conversion(self.path)}"
-            )
-            raise unreadable(self.path, f"{why}; {fixes}" if why else _why_unknown(head))
+            fixes = f"install the media extra ({INSTALL_MEDIA}), or convert it with: {conversion(self.path)}"
+            raise unreadable(self.path, f"{why}; {fixes}")
         try:
             return media.describe(self.path, file, self.track, self.stack)
         except media.NotMedia as error:

@@ -1,5 +1,6 @@
 """M4A, WebM, the tracks of a video, and whatever else only PyAV reads. It is imported on first use."""
 
+import io
 import os
 import re
 from collections.abc import Generator, Iterator
@@ -11,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from echocancel.formats.commands import conversion
 from echocancel.formats.decoders import timestamps
 from echocancel.formats.decoders.timestamps import Stamped
 from echocancel.formats.headers import MAX_PADDING
@@ -28,7 +30,7 @@ from echocancel.formats.recording import (
 # FFmpeg gets an open stream with no name, and may open nothing itself. Playlists, scripts and lists of
 # other files are not among these kinds.
 _SEALED = {
-    "format_whitelist": "mov,matroska,ogg,asf,flv,avi,mpegts,mpeg,nut,aac,ac3,eac3,amr,mp3,flac,wv,ape,"
+    "format_whitelist": "mov,matroska,ogg,asf,flv,avi,mpegts,mpeg,nut,aac,ac3,eac3,amr,mp3,flac,wv,"
     "wav,w64,aiff,au,caf,nistsphere",
     "protocol_whitelist": "none",
 }
@@ -41,6 +43,8 @@ _MAX_START_SECONDS = 60  # a file whose every track starts later was cut from a 
 _CODEC_DELAY_SECONDS = 0.1  # a lone track that starts within this starts at zero
 _SHORT_SECONDS = 0.25  # how far a good track may end before its stated length: delays, and a last packet
 _MAX_TRACK_NAME = 40
+_MAX_PLANES = 7  # PyAV 14 crashes as it hands over more
+_NOT_FOR_NUMPY = ("pcm_s64le", "pcm_s64be")  # PyAV decodes them, and cannot hand over the samples
 # By codec or else by sample format. Lossy codecs give floats, and are neither.
 _SUBTYPES = {"pcm_mulaw": "ULAW", "pcm_alaw": "ALAW", "pcm_s32": "PCM_32", "pcm_f32": "FLOAT"}
 _SUBTYPES |= {"pcm_f64": "DOUBLE", "u8": "PCM_U8", "s16": "PCM_16", "s32": "PCM_24"}
@@ -60,8 +64,8 @@ def describe(path: Path, file: Path | Tap, choice: TrackChoice, stack: ExitStack
             raise unreadable(path, "it has no audio track")
         number = choice.among([_in_words(stream) for stream in container.streams.audio], path)
         track = _Track(container, number, source)
-        if track.stream.codec_context is None:
-            raise unreadable(path, f"PyAV has no decoder for its audio track {number}")
+        if track.stream.codec_context is None or track.stream.codec_context.name in _NOT_FOR_NUMPY:
+            raise unreadable(path, f"its encoding is unsupported or it is damaged; try: {conversion(path)}")
         frames = (stack if piped else probe).enter_context(closing(track.frames()))
         if (first := next(frames, None)) is None:
             raise unreadable(path, "it holds no audio that can be decoded")
@@ -169,25 +173,42 @@ class _Track:
     def _ends_early(self) -> bool:
         if (stated := self.stated_end()) is not None:
             return self._end < stated - _SHORT_SECONDS
-        size = self._source.stat().st_size if isinstance(self._source, Path) else 0
+        size = self._source.stat().st_size if isinstance(self._source, Path) else self._source.drain()
         if self.kind == _MATROSKA and not self._container.duration:  # so it has no index either
             return size - self._last_byte > MAX_PADDING
         return size - self._last_byte > max(_MAX_INDEX_SHARE * size, _MAX_INDEX_BYTES)
+
+
+class _FileForFFmpeg(io.FileIO):
+    """A damaged file sends FFmpeg to places that cannot be, and PyAV would print each exception."""
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET, /) -> int:
+        try:
+            return super().seek(offset, whence)
+        except OSError as error:
+            return -(error.errno or 1)
 
 
 class _PipeForFFmpeg:
     """PyAV swallows Ctrl-C inside a read, so whatever interrupts one is kept, and raised afterwards."""
 
     def __init__(self, tap: Tap) -> None:
-        self._tap = tap
+        self._tap, self._given = tap, 0
         self.interruption: BaseException | None = None
 
     def read(self, most: int) -> bytes:
         try:
-            return b"" if self.interruption else self._tap.read(most)
+            data = b"" if self.interruption else self._tap.read(most)
         except BaseException as error:
-            self.interruption = error
-            return b""
+            self.interruption, data = error, b""
+        self._given += len(data)
+        return data
+
+    def drain(self) -> int:
+        """Read to the end, and give the size of it all."""
+        while data := self._tap.read(io.DEFAULT_BUFFER_SIZE):
+            self._given += len(data)
+        return self._given
 
 
 _Source = Path | _PipeForFFmpeg
@@ -208,7 +229,7 @@ def _opened(source: _Source) -> Iterator[Any]:
             stream, options = source, _SEALED | _PIPE_OPTIONS
         else:
             descriptor = os.open(source, os.O_RDONLY | getattr(os, "O_BINARY", 0))
-            stream, options = stack.enter_context(open(descriptor, "rb", buffering=0)), _SEALED
+            stream, options = stack.enter_context(_FileForFFmpeg(descriptor)), _SEALED
         try:
             container = av.open(stream, "r", container_options=options, metadata_errors="replace")
         except (av.FFmpegError, OSError) as error:
@@ -218,6 +239,10 @@ def _opened(source: _Source) -> Iterator[Any]:
 
 
 def _samples(frame: Any) -> np.ndarray:
+    if frame.format.is_planar and frame.layout.nb_channels > _MAX_PLANES:
+        import av
+
+        (frame,) = av.AudioResampler(frame.format.packed).resample(frame)
     stored = frame.to_ndarray()
     stored = stored.T if frame.format.is_planar else stored.reshape(frame.samples, -1)
     if stored.dtype.kind == "f":

@@ -2,6 +2,7 @@
 
 import threading
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 
 from echocancel._limits import MAX_FAR_CHANNELS
@@ -63,6 +64,7 @@ class FilePlayer:
             self._error = error
 
     def _stop(self) -> None:
+        self.losses = replace(self.losses)  # cutting a pipe short is no damage in it
         self._stopping.set()
         if isinstance(self._source.content, Tap):
             self._source.content.pipe.close()

@@ -112,7 +112,7 @@ def test_a_playlist_opens_no_other_file_or_address(tmp_path, monkeypatch, playli
     encoded(tmp_path / "other.aac", HISS[:RATE])
     with socket.create_server(("127.0.0.1", 0)) as server:
         server.setblocking(False)
-        for name in ("a.m3u8", "a.m4a"):
+        for name in ("a.m3u8", "a.m4a", "a.ts"):
             (tmp_path / name).write_text(playlist.format(address="{}:{}".format(*server.getsockname())))
             assert "text, not audio" in refusal(tmp_path / name)
         with pytest.raises(BlockingIOError):
