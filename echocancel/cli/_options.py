@@ -1,11 +1,15 @@
 """Options that several commands take. The engine checks their values."""
 
+from dataclasses import fields
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from echocancel._limits import MAX_DELAY_MS, MAX_TAIL_MS, MIN_TAIL_MS, PROFILES, SUPPRESSIONS
+
+if TYPE_CHECKING:
+    from echocancel.files.settings import Settings
 
 Profile = Annotated[
     str | None,
@@ -61,3 +65,10 @@ TwoPass = Annotated[
 def path(text: str) -> Path:
     """A parser that keeps the file `./-` apart from `-`, the standard stream. `--help` shows its name."""
     return Path(text).absolute() if text != "-" and Path(text) == Path("-") else Path(text)
+
+
+def file_settings(context: typer.Context) -> "Settings":
+    """From the command's options, of which each field of `Settings` must have one by its own name."""
+    from echocancel.files.settings import Settings
+
+    return Settings(**{field.name: context.params[field.name] for field in fields(Settings)})

@@ -12,6 +12,7 @@ from echocancel.cli._progress import ProgressDisplay
 
 
 def batch(
+    context: typer.Context,
     source: Annotated[
         Path, typer.Argument(metavar="IN", help="A folder of NAME_mic with NAME_far, NAME_lpb or NAME_ref.")
     ],
@@ -34,24 +35,12 @@ def batch(
     ] = None,
 ) -> None:
     """Remove the echo from every recording in a folder."""
-    from echocancel.files.batch import Batch, Settings
+    from echocancel.files.batch import Batch
     from echocancel.files.executors import cluster, local_pool
 
     if scheduler is not None and jobs is not None:
         raise ValueError("--jobs is for this machine and --scheduler for a cluster; give only one")
-    settings = Settings(
-        profile=profile,
-        suppression=suppression,
-        tail_ms=tail_ms,
-        max_delay_ms=max_delay_ms,
-        far_channel=far_channel,
-        mic_channel=mic_channel,
-        two_pass=two_pass,
-        far_track=far_track,
-        mic_track=mic_track,
-        raw=raw,
-    )
-    work = Batch(source, target, settings)
+    work = Batch(source, target, options.file_settings(context))
     counts: Counter[str] = Counter()
     with (
         ending_on_sigterm(),

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 
 def process(
+    context: typer.Context,
     far: Annotated[
         Path, typer.Argument(parser=options.path, metavar="FAR", help="What the loudspeaker played.")
     ],
@@ -49,21 +50,9 @@ def process(
     headerless with --raw. --two-pass and --report need FAR and MIC to be files.
     """
     from echocancel.files.processing import process_files
-    from echocancel.files.settings import Settings
     from echocancel.formats.pipes import is_standard_output
 
-    settings = Settings(
-        profile=profile,
-        suppression=suppression,
-        tail_ms=tail_ms,
-        max_delay_ms=max_delay_ms,
-        far_channel=far_channel,
-        mic_channel=mic_channel,
-        two_pass=two_pass,
-        far_track=far_track,
-        mic_track=mic_track,
-        raw=raw,
-    )
+    settings = options.file_settings(context)
     tell = note if is_standard_output(out) else say
     with ending_on_sigterm(), ending_on_closed_pipe(), ProgressDisplay() as progress:
         summary = process_files(far, mic, out, settings, state=state, report=report, progress=progress)
