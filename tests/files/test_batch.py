@@ -111,8 +111,9 @@ def test_refuses_a_pipe_without_waiting_on_it(tmp_path):
 
 def test_a_killed_local_worker_is_replaced_and_its_pair_done_again(tmp_path):
     far, mic = (np.tile(audio, 20) for audio in (FAR, MIC))
-    for name in "abc":
-        add_call(tmp_path, f"{name}_far.wav", f"{name}_mic.wav", far, mic)
+    add_call(tmp_path, "a_far.wav", "a_mic.wav", far, mic)
+    for name in "bc":
+        add_call(tmp_path, f"{name}_far.wav", f"{name}_mic.wav")
     out = tmp_path / "out"
     with local_pool(1) as pool, ThreadPoolExecutor(1) as background:
         running = background.submit(list, Batch(tmp_path, out).run(pool))
