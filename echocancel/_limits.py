@@ -4,6 +4,7 @@ PROFILES = ("room", "line")
 SUPPRESSIONS = ("off", "gentle", "normal", "strong")
 
 MIN_RATE, MAX_RATE = 8_000, 96_000
+MIN_PLAY_RATE, MAX_PLAY_RATE = 4_000, 384_000  # of audio that is converted on its way to the engine
 MAX_FAR_CHANNELS = 8
 MAX_MIC_CHANNELS = 16
 MIN_TAIL_MS, MAX_TAIL_MS = 16, 2_000

@@ -1,16 +1,24 @@
 """Elementary functions of lanes, by short series, since the library calls no libm."""
 
+import numpy as np
+
 from echocancel._native.decorators import inlined
 from echocancel._native.lanes import (
+    WIDTH,
     Lanes,
     first,
+    flat,
     from_parts,
     imag,
     lanes,
+    largest,
+    load,
     maximum,
     minimum,
+    pair_sums,
     real,
     split_exponent,
+    store,
 )
 
 
@@ -39,11 +47,11 @@ def scalar_log(x: float) -> float:
 
 
 @inlined
-def scalar_phasor(angle: float) -> complex:
+def wide_phasor(angle: Lanes) -> Lanes:
     """e**(i angle), to within 4e-4 for |angle| <= 2 pi."""
-    quarter = phasor(lanes(angle / 4))
-    whole = (quarter * quarter) * (quarter * quarter)
-    return complex(first(real(whole)), first(imag(whole)))
+    quarter = phasor(angle * 0.25)
+    half = quarter * quarter
+    return half * half
 
 
 @inlined
@@ -73,16 +81,38 @@ def smooth(average: Lanes, value: Lanes, rate: Lanes | float) -> Lanes:
 
 
 @inlined
-def new_sum(zero: complex) -> tuple[Lanes, ...]:
-    """Start a long sum. It is kept in four parts that take turns, so no addition waits for the last."""
-    return lanes(zero), lanes(zero), lanes(zero), lanes(zero)
+def clamp(x: Lanes, low: Lanes | float, high: Lanes | float) -> Lanes:
+    return minimum(maximum(x, low), high)
 
 
 @inlined
-def plus(parts: tuple[Lanes, ...], term: Lanes) -> tuple[Lanes, ...]:
-    return parts[1], parts[2], parts[3], parts[0] + term
+def row_totals(rows: np.ndarray) -> Lanes:
+    """The total of each of 16 rows, in the lane of its number. It spoils the rows."""
+    for count in 8, 4, 2, 1:
+        for row in range(count):
+            store(rows, row, pair_sums(load(rows, 2 * row), load(rows, 2 * row + 1)))
+    return load(rows, 0)
 
 
 @inlined
-def sum_of(parts: tuple[Lanes, ...]) -> Lanes:
-    return (parts[0] + parts[1]) + (parts[2] + parts[3])
+def fill(array: np.ndarray, value: float) -> None:
+    cells = flat(array)
+    for index in range(len(cells)):
+        cells[index] = value
+
+
+@inlined
+def peak_of(values: np.ndarray, start: int, stop: int) -> int:
+    """Where the greatest of values[start:stop] is. The range is not empty."""
+    most, at = lanes(values[start]), start
+    while at + WIDTH <= stop:
+        most, at = maximum(load(values, at), most), at + WIDTH
+    peak = largest(most)
+    for index in range(at, stop):
+        peak = max(peak, values[index])
+    at = start
+    while at + WIDTH < stop and largest(load(values, at)) < peak:
+        at += WIDTH
+    while at + 1 < stop and values[at] < peak:
+        at += 1
+    return at

@@ -7,7 +7,7 @@ on the loop vectoriser. `+ - * /` work between lanes and plain numbers.
 Lanes are sixteen float32 numbers, unless they come from `load_run`. In memory, real lanes are a last axis
 of 16, and complex lanes two last axes of (2, 16): the real parts, then the imaginary ones.
 
-The operations are only declared here. `tools/compile/lane_code.py` gives each its code.
+The operations are only declared here. `tools/compile` gives each its code.
 """
 
 import math
@@ -20,6 +20,7 @@ from numpy.typing import DTypeLike
 WIDTH = 16
 CACHE_LINE = 64  # bytes, which is also the size of one value
 TILE = 4 * WIDTH  # outputs that `dot_tile` sums together in registers
+PAIR_LIMIT = 128  # so that two products of bytes fit in 16 bits
 
 Lanes = Any  # in annotations; such values exist only in compiled code
 Index = int | tuple[int, ...]
@@ -71,6 +72,26 @@ def load(array: np.ndarray, index: Index) -> Lanes:
 @operation
 def store(array: np.ndarray, index: Index, value: Lanes) -> None:
     """array[index] = value, laid out as `load` reads it."""
+
+
+@operation
+def load_packed(array: np.ndarray, index: Index) -> Lanes:
+    """Complex lanes from a last axis of 16 uint32. Each part keeps 8 bits of precision: 55 dB."""
+
+
+@operation
+def store_packed(array: np.ndarray, index: Index, value: Lanes) -> None:
+    """Round complex lanes to half their size, for `load_packed`."""
+
+
+@operation
+def load_short(array: np.ndarray, index: Index) -> Lanes:
+    """Real lanes from the next 16 int16. They keep 11 bits of precision, 74 dB, from 1.5e-8 up to 64."""
+
+
+@operation
+def store_short(array: np.ndarray, index: Index, value: Lanes) -> None:
+    """Round real lanes to half their size, for `load_short`. Smaller numbers become zero."""
 
 
 @operation
@@ -159,10 +180,43 @@ def first(x: Lanes) -> Any:
 
 
 @operation
+def reverse(x: Lanes) -> Lanes:
+    """The last lane first."""
+
+
+@operation
+def swap_halves(x: Lanes) -> Lanes:
+    """Lanes 8 to 15, and then 0 to 7."""
+
+
+@operation
+def halves(x: Lanes, y: Lanes) -> Lanes:
+    """The first halves of x and y side by side, plus i times their second halves."""
+
+
+@operation
+def even_lanes(x: Lanes, y: Lanes) -> Lanes:
+    """Every second lane of x, and then of y. They may be complex."""
+
+
+@operation
+def pair_sums(x: Lanes, y: Lanes) -> Lanes:
+    """The sums of neighbouring lanes: eight of x, and then eight of y."""
+
+
+@operation
+def rough_log(x: Lanes) -> Lanes:
+    """The natural logarithm of a positive number to within 0.03, in two instructions."""
+
+
+@operation
 def split_exponent(x: Lanes) -> Lanes:
     """m + ie, where the positive x = m * 2**e and 1 <= m < 2."""
 
 
 @operation
 def dot_tile(weights: np.ndarray, inputs: np.ndarray, sums: np.ndarray) -> None:
-    """Fill (TILE,) int32 `sums` from (pairs, TILE, 2) int8 `weights` and (2 * pairs,) int16 `inputs`."""
+    """Fill (TILE,) int32 `sums` from (fours, TILE, 4) int8 `weights` and (4 * fours,) uint8 `inputs`.
+
+    The sizes of two neighbouring weights may add up to `PAIR_LIMIT`.
+    """

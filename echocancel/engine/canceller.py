@@ -1,60 +1,31 @@
 """EchoCanceller: the checked, public face of the compiled profiles."""
 
 import copy
-import logging
 import os
 import threading
-from collections.abc import Callable
 from dataclasses import asdict, replace
-from typing import Any, Protocol, Self
+from typing import Any, Self, overload
 
 import numpy as np
 
-from echocancel._limits import DEFAULT_MAX_DELAY_MS, LOUDEST
-from echocancel._native.border import Bound
+from echocancel._limits import DEFAULT_MAX_DELAY_MS
 from echocancel.engine import state_file
-from echocancel.engine.config import Config, checked_config
-from echocancel.engine.line.profile import Line
+from echocancel.engine.catching_up import CatchingUp
+from echocancel.engine.config import checked_config, checked_play_rate
+from echocancel.engine.microphones import Microphones
 from echocancel.engine.playback_queue import PlaybackQueue
-from echocancel.engine.room.profile import Room
-from echocancel.engine.samples import as_float32, like
+from echocancel.engine.samples import Bytes, as_float32, from_pcm, like
+from echocancel.engine.stages.filter_bank import hop_for
 from echocancel.engine.state_file import Learned
 from echocancel.engine.stats import Stats
-
-
-class Profile(Protocol):
-    """The whole signal path for one microphone."""
-
-    latency_samples: int
-
-    process: Bound[Any]
-    """Fills `out` (frames,) from `far` (frames, channels) and `mic` (frames,), and counts the bad samples."""
-
-    def far_shortfall(self) -> int:
-        """Return the frames of far end that `feed_far` should be given, to keep it ahead of its echo."""
-
-    def feed_far(self, far: np.ndarray) -> None:
-        """Take in far-end frames that have no microphone frames to go with them."""
-
-    def stats(self) -> Stats: ...
-
-    def echo_path(self) -> np.ndarray: ...
-
-    def learned(self) -> Learned:
-        """Return copies of what the next call in this room should start from."""
-
-    def restore(self, learned: Learned) -> None:
-        """Start from `learned`, whose shapes and types are right. Raise ValueError if a value is not."""
-
-
-_PROFILES: dict[str, Callable[[Config], Profile]] = {"room": Room, "line": Line}
 
 
 class EchoCanceller:
     """Removes the echo of the far end (what the loudspeaker plays) from the microphone, as a stream.
 
     Audio is a NumPy array of shape (frames,) or (frames, channels): int16, or float32 or float64 with
-    full scale at 1. Chunks may have any size, and the output's bits do not depend on it. Threads that
+    full scale at 1. Anything bytes-like is 16-bit PCM, with the channels interleaved.
+    Chunks may have any size, and the output's bits do not depend on it. Threads that
     share a canceller take turns. A deep copy or a pickle carries on the call with the same bits.
 
     Args:
@@ -65,6 +36,7 @@ class EchoCanceller:
         mic_channels: microphones, 1 to 16. Each is cleaned by itself.
         tail_ms: the length of echo that the filter models, 16 to 2000. None is the profile's default.
         max_delay_ms: the longest delay to search for, 0 to 5000.
+        noise_suppression: also remove background noise, with or without a far end. Not for "line".
 
     Raises:
         ValueError: a setting is out of range.
@@ -80,9 +52,17 @@ class EchoCanceller:
         mic_channels: int = 1,
         tail_ms: float | None = None,
         max_delay_ms: float = DEFAULT_MAX_DELAY_MS,
+        noise_suppression: bool = False,
     ) -> None:
         self._config = checked_config(
-            sample_rate, profile, suppression, far_channels, mic_channels, tail_ms, max_delay_ms
+            sample_rate,
+            profile,
+            suppression,
+            far_channels,
+            mic_channels,
+            tail_ms,
+            max_delay_ms,
+            noise_suppression,
         )
         self._turn = threading.RLock()
         self.reset()
@@ -96,14 +76,17 @@ class EchoCanceller:
 
     def reset(self) -> None:
         """Forget the room, the audio heard and the audio queued."""
-        config = self._config
         with self._turn:
-            self._mics = [_PROFILES[config.profile](config) for _ in range(config.mic_channels)]
-            self._queue = PlaybackQueue(config.sample_rate, config.far_channels)
-            self._bad_samples = 0
+            self._mics = Microphones(self._config)
+            self._queue = PlaybackQueue(self._config.sample_rate, self._config.far_channels)
+            self._catching_up = CatchingUp(self._config)
 
-    def process(self, far: np.ndarray, mic: np.ndarray) -> np.ndarray:
-        """Return `mic` without the echo of `far`, in its shape and dtype, `latency_samples` late."""
+    @overload
+    def process(self, far: np.ndarray | Bytes, mic: np.ndarray) -> np.ndarray: ...
+    @overload
+    def process(self, far: np.ndarray | Bytes, mic: Bytes) -> bytes: ...
+    def process(self, far: np.ndarray | Bytes, mic: np.ndarray | Bytes) -> np.ndarray | bytes:
+        """Return `mic` without the echo of `far`, in its shape and type, `latency_samples` late."""
         played = as_float32("far", far, self._config.far_channels)
         heard = as_float32("mic", mic, self._config.mic_channels)
         if len(played) != len(heard):
@@ -112,83 +95,111 @@ class EchoCanceller:
                 "or use playback and capture when the two arrive apart"
             )
         with self._turn:
-            return like(self._run(played, heard), mic)
+            return like(self._mics.process(played, heard), mic)
 
-    def playback(self, far: np.ndarray) -> None:
-        """Queue far-end audio for `capture`, no later than it is played. Up to 120 s may wait."""
-        self._queue.put(as_float32("far", far, self._config.far_channels))
+    def playback(self, far: np.ndarray | Bytes, sample_rate: int | None = None) -> None:
+        """Queue far-end audio for `capture`, no later than it is played. Up to 120 s may wait.
 
-    def capture(self, mic: np.ndarray) -> np.ndarray:
+        It is at `sample_rate`, from 4 to 384 kHz, or else at this canceller's. Pieces join without a seam.
+        """
+        config = self._config
+        rate = config.sample_rate if sample_rate is None else checked_play_rate(sample_rate)
+        played = as_float32("far", far, config.far_channels).reshape(-1, config.far_channels)
+        if bad := self._queue.put(played, rate):
+            with self._turn:
+                self._mics.count_bad(bad)
+
+    @overload
+    def capture(self, mic: np.ndarray) -> np.ndarray: ...
+    @overload
+    def capture(self, mic: Bytes) -> bytes: ...
+    def capture(self, mic: np.ndarray | Bytes) -> np.ndarray | bytes:
         """Like `process`, with the far end taken from the queue. An empty queue means silence."""
         heard = as_float32("mic", mic, self._config.mic_channels)
         with self._turn:
-            shortfall = self._mics[0].far_shortfall() if self._queue.has_surplus(len(heard)) else 0
-            if shortfall:  # the loudspeaker's clock is the faster one
-                early = self._queue.take(shortfall)
-                for path in self._mics:
-                    path.feed_far(early)
-            return like(self._run(self._queue.take(len(heard)), heard), mic)
+            parts, catching_up = list[np.ndarray](), self._catching_up
+            while len(heard) or not parts:
+                part, heard = heard[: catching_up.until_review], heard[catching_up.until_review :]
+                far = self._queue.take(len(part))
+                parts.append(self._mics.process(far, part))
+                catching_up.note(far[:, 0], part if part.ndim == 1 else part[:, 0])
+                if not catching_up.until_review:
+                    self._keep_far_ahead()
+            return like(parts[0] if len(parts) == 1 else np.concatenate(parts), mic)
+
+    def _keep_far_ahead(self) -> None:
+        """Pass on queued frames early, if the far end is behind its echo or its faster clock soon will be."""
+        queue, first, hop = self._queue, self._mics.paths[0], hop_for(self._config.sample_rate)
+        frames = self._catching_up.frames_behind(queue, first.stats().converged) // hop * hop
+        if not frames and queue.has_surplus():
+            frames = first.far_shortfall()
+        if frames:
+            early = queue.take(frames)
+            for path in self._mics.paths:
+                path.feed_far(early)
 
     def stop_playback(self) -> None:
         """Drop the queued far end. Call it when you cut the loudspeaker short."""
         self._queue.clear()
 
-    def _run(self, far: np.ndarray, mic: np.ndarray) -> np.ndarray:
-        out = np.empty(mic.shape[::-1], np.float32)
-        if len(self._mics) == 1:
-            bad = self._mics[0].process(far, mic, out[0])
-        else:
-            bad = sum(path.process(far, mic[:, i], out[i]) for i, path in enumerate(self._mics))
-        if bad:
-            self._count_bad(bad)
-        return out.T
+    def pause_playback(self) -> None:
+        """Keep the queue as it is, and count the far end as silent, until `resume_playback`."""
+        self._queue.paused = True
 
-    def _count_bad(self, count: int) -> None:
-        if not self._bad_samples:
-            logging.getLogger("echocancel").warning(
-                "Samples that are NaN, infinite or beyond +-%g are replaced with silence. "
-                "Float audio has full scale at 1.0: divide 16-bit values by 32768.",
-                LOUDEST,
-            )
-        self._bad_samples += count
+    def resume_playback(self) -> None:
+        """Go on from where the queue was paused."""
+        self._queue.paused = False
+
+    @property
+    def queued_seconds(self) -> float:
+        """The far end that `capture` has not yet used."""
+        return len(self._queue) / self._config.sample_rate
 
     @property
     def stats(self) -> Stats:
         """Delay, drift, echo removed and who is talking, as of the last chunk."""
         with self._turn:
-            each = [path.stats() for path in self._mics]
+            each = [path.stats() for path in self._mics.paths]
         return replace(
             each[0],
             near_active=any(stats.near_active for stats in each),
-            bad_samples=self._bad_samples,
+            bad_samples=self._mics.bad_samples,
             far_underruns=self._queue.underruns,
         )
 
     def echo_path(self) -> np.ndarray:
         """Return the impulse response found from the first far channel to the first microphone."""
         with self._turn:
-            return self._mics[0].echo_path()
+            return self._mics.paths[0].echo_path()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the settings and what was learned of the room, but no audio, to an .npz file."""
         state_file.write_state(path, self._config, self._learned())
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], *, suppression: str | None = None) -> Self:
-        """Return a canceller for a new call in a saved room. `suppression` overrides the saved one.
+    def load(
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        suppression: str | None = None,
+        noise_suppression: bool | None = None,
+    ) -> Self:
+        """Return a canceller for a new call in a saved room. The keywords override the saved settings.
 
         Raises:
             ValueError: the file is damaged, or comes from a later format.
             OSError: it cannot be read.
         """
-        config, arrays = state_file.read_state(path)
+        config, version, arrays = state_file.read_state(path)
         if suppression is not None:
             config = replace(config, suppression=suppression)
+        if noise_suppression is not None:
+            config = replace(config, noise_suppression=noise_suppression)
         canceller = cls(**asdict(config))
-        expected = canceller._mics[0].learned()
-        state_file.check_arrays(path, arrays, expected, config.mic_channels)
+        expected = canceller._mics.paths[0].learned()
+        arrays = state_file.checked_arrays(path, version, arrays, expected, config)
         try:
-            for i, mic in enumerate(canceller._mics):
+            for i, mic in enumerate(canceller._mics.paths):
                 mic.restore({name: arrays[name][i] for name in expected})
         except ValueError as error:
             raise state_file.damaged(path, str(error)) from None
@@ -197,18 +208,18 @@ class EchoCanceller:
     def fork(self) -> Self:
         """Return a canceller for a new call in this room, as `save` and then `load` would."""
         twin = type(self)(**asdict(self._config))
-        for theirs, learned in zip(twin._mics, self._learned(), strict=True):
+        for theirs, learned in zip(twin._mics.paths, self._learned(), strict=True):
             theirs.restore(learned)
         return twin
 
     def _learned(self) -> list[Learned]:
         with self._turn:
-            return [mic.learned() for mic in self._mics]
+            return [mic.learned() for mic in self._mics.paths]
 
     @property
     def latency_samples(self) -> int:
         """How far the output lags the microphone. It never changes."""
-        return self._mics[0].latency_samples
+        return self._mics.paths[0].latency_samples
 
     @property
     def sample_rate(self) -> int:
@@ -221,6 +232,10 @@ class EchoCanceller:
     @property
     def suppression(self) -> str:
         return self._config.suppression
+
+    @property
+    def noise_suppression(self) -> bool:
+        return self._config.noise_suppression
 
     @property
     def far_channels(self) -> int:
@@ -239,7 +254,11 @@ class EchoCanceller:
         return self._config.max_delay_ms
 
 
-def cancel(far: np.ndarray, mic: np.ndarray, sample_rate: int, **settings: Any) -> np.ndarray:
+@overload
+def cancel(far: np.ndarray | Bytes, mic: np.ndarray, sample_rate: int, **settings: Any) -> np.ndarray: ...
+@overload
+def cancel(far: np.ndarray | Bytes, mic: Bytes, sample_rate: int, **settings: Any) -> bytes: ...
+def cancel(far: Any, mic: Any, sample_rate: int, **settings: Any) -> np.ndarray | bytes:
     """Return the whole of `mic` without the echo of `far`, lined up with it.
 
     The two have equal lengths. `settings` are EchoCanceller's; the channel counts come from the shapes.
@@ -248,7 +267,10 @@ def cancel(far: np.ndarray, mic: np.ndarray, sample_rate: int, **settings: Any) 
         if isinstance(audio, np.ndarray) and audio.ndim == 2:
             settings.setdefault(f"{name}_channels", audio.shape[1])
     canceller = EchoCanceller(sample_rate, **settings)
-    lag = canceller.latency_samples
-    body = canceller.process(far, mic)
-    end = canceller.process(*(np.zeros((lag, *audio.shape[1:]), audio.dtype) for audio in (far, mic)))
-    return np.concatenate([body, end])[lag:]
+    heard = mic if isinstance(mic, np.ndarray) else from_pcm("mic", mic, canceller.mic_channels)
+    lag, body = canceller.latency_samples, canceller.process(far, heard)
+    end = canceller.process(
+        np.zeros((lag, canceller.far_channels)), np.zeros((lag, *heard.shape[1:]), heard.dtype)
+    )
+    out = np.concatenate([body, end])[lag:]
+    return out if heard is mic else out.tobytes()

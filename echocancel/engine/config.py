@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
+import numpy as np
+
 from echocancel import _limits
 
 
@@ -16,6 +18,7 @@ class Config:
     mic_channels: int
     tail_ms: float
     max_delay_ms: float
+    noise_suppression: bool = False
 
     def samples(self, milliseconds: float) -> int:
         return round(milliseconds * self.sample_rate / 1000)
@@ -29,11 +32,19 @@ def checked_config(
     mic_channels: Any,
     tail_ms: Any,
     max_delay_ms: Any,
+    noise_suppression: Any = False,
 ) -> Config:
     """Return the settings as plain Python values, or raise a ValueError that says which to change."""
     profile = _choice("profile", profile, _limits.PROFILES)
     if tail_ms is None:
         tail_ms = _limits.DEFAULT_TAIL_MS[profile]
+    if not isinstance(noise_suppression, bool | np.bool_):
+        raise ValueError(f"noise_suppression is {noise_suppression!r}; give True or False")
+    if noise_suppression and profile == "line":
+        raise ValueError(
+            "the line profile has no noise_suppression, which needs frames and so latency; "
+            "turn it off, or use the room profile"
+        )
     return Config(
         sample_rate=_whole("sample_rate", sample_rate, _limits.MIN_RATE, _limits.MAX_RATE),
         profile=profile,
@@ -42,7 +53,12 @@ def checked_config(
         mic_channels=_whole("mic_channels", mic_channels, 1, _limits.MAX_MIC_CHANNELS),
         tail_ms=_number("tail_ms", tail_ms, _limits.MIN_TAIL_MS, _limits.MAX_TAIL_MS),
         max_delay_ms=_number("max_delay_ms", max_delay_ms, 0, _limits.MAX_DELAY_MS),
+        noise_suppression=bool(noise_suppression),
     )
+
+
+def checked_play_rate(sample_rate: Any) -> int:
+    return _whole("sample_rate", sample_rate, _limits.MIN_PLAY_RATE, _limits.MAX_PLAY_RATE)
 
 
 def example_config(profile: str) -> Config:

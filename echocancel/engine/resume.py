@@ -8,12 +8,14 @@ from echocancel.engine.canceller import EchoCanceller
 
 
 def resume(path: str | os.PathLike[str], wanted: Mapping[str, Any]) -> EchoCanceller:
-    """Load `path`. Raise ValueError if it is unreadable, or differs in a setting other than suppression.
+    """Load `path`. Raise ValueError if it is unreadable, or differs in a setting other than the suppressions.
 
     A wanted value of None accepts the saved one.
     """
     try:
-        canceller = EchoCanceller.load(path, suppression=wanted.get("suppression"))
+        canceller = EchoCanceller.load(
+            path, suppression=wanted.get("suppression"), noise_suppression=wanted.get("noise_suppression")
+        )
     except OSError as error:
         raise ValueError(f"cannot read {path}: {error.strerror or error}") from None
     for name, value in wanted.items():

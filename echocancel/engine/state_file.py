@@ -13,9 +13,11 @@ import numpy as np
 from echocancel._atomic import replacing
 from echocancel.engine.config import Config, checked_config
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+LOUDEST_PATH = 1e9  # a weight: the loudest microphone, over a far end too faint to count
 _MAX_BYTES = 1 << 29  # unpacked; the largest settings allowed make a little over 400 MB
 _MAX_MAGNITUDE = 1e18  # float32 can still square it
+_MIGRATED_LEAK = 1e-3  # low, so that no group of taps is dropped before the true figure is known
 
 Learned = dict[str, np.ndarray]
 
@@ -31,30 +33,49 @@ def write_state(path: str | os.PathLike[str], config: Config, rooms: list[Learne
         raise OSError(error.errno, f"cannot save the state: {error.strerror}", os.fspath(path)) from None
 
 
-def read_state(path: str | os.PathLike[str]) -> tuple[Config, Learned]:
-    """Return the settings, and the arrays with the microphones along their first axis."""
+def read_state(path: str | os.PathLike[str]) -> tuple[Config, int, Learned]:
+    """Return the settings, the format, and the arrays with the microphones along their first axis."""
     with Path(path).open("rb") as file:
         try:
             arrays = _read_arrays(file)
             version = int(arrays.pop("format_version"))
-            if version == FORMAT_VERSION:
-                return checked_config(**json.loads(str(arrays.pop("settings")))), arrays
+            if 1 <= version <= FORMAT_VERSION:
+                return checked_config(**json.loads(str(arrays.pop("settings")))), version, arrays
         except Exception as error:  # zipfile and NumPy raise a dozen kinds on damaged bytes
             raise damaged(path, f"{type(error).__name__}: {error}") from None
     raise ValueError(
-        f"{os.fspath(path)} has state format {version}, and this echocancel reads format {FORMAT_VERSION}; "
+        f"{os.fspath(path)} has state format {version}, and this echocancel reads 1 to {FORMAT_VERSION}; "
         "upgrade echocancel, or delete the file to learn the room afresh"
     )
 
 
-def check_arrays(path: str | os.PathLike[str], arrays: Learned, expected: Learned, mics: int) -> None:
-    """Raise unless `arrays` holds, for each microphone, sane values shaped like `expected`."""
+def checked_arrays(
+    path: str | os.PathLike[str], version: int, arrays: Learned, expected: Learned, config: Config
+) -> Learned:
+    """Return `arrays` in the present format. Raise unless each microphone's are sane, and fit `expected`."""
+    mics = config.mic_channels
+    if version == 1 and config.profile == "room":
+        try:
+            arrays = _from_format_1(arrays, expected["weights"].shape[-1])
+        except (KeyError, ValueError, TypeError, IndexError):
+            raise damaged(path, "its weights are missing or do not fit its settings") from None
     for name, model in expected.items():
         found = arrays.get(name)
         if found is None or found.shape != (mics, *model.shape) or found.dtype.str[1:] != model.dtype.str[1:]:
             raise damaged(path, f"its {name} is missing or does not fit its settings")
         if not (np.abs(found) < _MAX_MAGNITUDE).all():
             raise damaged(path, f"its {name} holds impossible values")
+    return arrays
+
+
+def _from_format_1(arrays: Learned, taps: int) -> Learned:
+    """Its window was no longer than the tail, its certainty was of one weight, and it had no leak."""
+    weights, certainty = arrays["weights"], arrays["certainty"]
+    return arrays | {
+        "weights": np.pad(weights, ((0, 0), (0, 0), (0, 0), (0, taps - weights.shape[3]))),
+        "certainty": (certainty / max(weights.shape[2] * weights.shape[3], 1)).astype(certainty.dtype),
+        "leak": np.full_like(certainty, _MIGRATED_LEAK),
+    }
 
 
 def damaged(path: str | os.PathLike[str], cause: str) -> ValueError:

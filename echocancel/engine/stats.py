@@ -8,7 +8,7 @@ class Stats:
     """A snapshot. With several microphones, the figures are the first one's."""
 
     delay_ms: float | None
-    """From the far end to its strongest echo in the microphone. None until an echo is found."""
+    """From the far end to its strongest echo in the microphone. None while no echo is found."""
 
     drift_ppm: float
     """How fast that delay grows: positive when the microphone's clock is the faster. 0 until measured."""
@@ -24,6 +24,9 @@ class Stats:
 
     near_active: bool
     """Whether someone is speaking at the near end, on any microphone."""
+
+    far_late: bool = False
+    """Whether the far end arrives after its own echo, which then stays. `delay_ms` is negative."""
 
     bad_samples: int = 0
     """Samples that were NaN, infinite or huge, and were replaced with silence."""

@@ -7,7 +7,6 @@ from typing import Any
 # `stop_playback` takes, which must stay under 50 ms.
 DEFAULT_BUFFER_MS = 30
 MIN_BUFFER_MS, MAX_BUFFER_MS = 5, 500
-MIN_PLAY_RATE, MAX_PLAY_RATE = 4_000, 384_000
 MAX_PLAY_SECONDS = 600  # queued for the loudspeaker
 MAX_UNREAD_SECONDS = 30  # cleaned audio kept for a reader that is behind
 MAX_SECONDS = 1e9  # of a session with a set length

@@ -182,7 +182,8 @@ def test_cancellers_on_two_threads_do_not_disturb_each_other(call, whole):
     ("far", "mic", "error", "advice"),
     [
         (np.zeros(100), np.zeros(160), ValueError, "equal lengths"),
-        (bytes(320), np.zeros(160), TypeError, "frombuffer"),
+        (bytes(321), np.zeros(160), ValueError, "321 bytes, an odd number"),
+        (memoryview(np.zeros(160)), np.zeros(160), ValueError, "not 16-bit PCM"),
         (np.zeros(2), [0.0, 0.0], TypeError, "asarray"),
         (np.zeros((160, 2)), np.zeros(160), ValueError, "set far_channels"),
         (np.zeros(160), np.zeros((1, 160)), ValueError, r"mic\.T"),

@@ -3,43 +3,77 @@ import pytest
 
 from echocancel._native.lanes import load, pack, unpack_complex
 from echocancel.filters import subband
-from echocancel.filters.subband import GROUP, adapt, new_far_line, new_subband_filter, sum_groups
+from echocancel.filters.subband import (
+    GROUP,
+    advance,
+    correlate,
+    estimate,
+    learn,
+    new_far_line,
+    new_groups,
+    new_subband_filter,
+    put_far,
+    set_gains,
+)
 from tools.compile.standalone import standalone
 
-TAPS = 12
+AGES = [3, 0, 12]  # of the groups that have weights, in no order; the taps between them have none
+TAPS = np.add.outer(AGES, range(GROUP)).ravel()
 
 
 @standalone
-def step(f, line, mic, prior):
-    sum_groups(line, 0)
-    adapt(f, line, 0, load(mic, 0), load(prior, 0), True)
+def step(f, groups, line, far, mic, prior):
+    advance(line)
+    put_far(line, 0, 0, 0, load(far, 0))
+    energy, cross = correlate(groups, line, 0, 0, groups.counts[0])
+    estimate(f, groups, line, 0, energy, cross)
+    learn(f, 0, 9, load(mic, 0) - load(f.echo, 0), load(prior, 0), 1e-3 * load(prior, 0))
 
 
-def test_each_bin_follows_equations_14_to_16_and_24_to_25():
+@standalone
+def gains_from_norms(groups, floors):
+    set_gains(groups, 0, floors)
+
+
+def some_groups(norms):
+    groups = new_groups(np.array([len(AGES)]))
+    groups.counts[0], groups.ages[:], groups.gains[:] = len(AGES), AGES, np.c_[norms]
+    gains_from_norms(groups, np.zeros(len(AGES), np.float32))
+    return groups
+
+
+def test_gains_follow_equations_14_to_16():
+    norms = np.array([0.9, 0.001, 0.2])
+    gamma = np.maximum(subband._RHO * norms.max(), norms)
+    assert some_groups(norms).gains[:, 0] * len(TAPS) == pytest.approx(gamma / gamma.mean())
+
+
+def test_each_bin_follows_equations_24_and_25():
     """The regularization is the engine's own, so it is read from the filter; the rest is the paper's."""
     rng = np.random.default_rng(0)
-    far, hiss = rng.standard_normal((2, 150, 2)) @ [1, 1j]
-    mic = np.convolve(far, [0, 0, 0, 0.8j, -0.4, 0.1])[: len(far)] + 0.05 * hiss
-    f, line, prior = (
-        new_subband_filter(np.array([TAPS // GROUP]), 1, 1e-3),
-        new_far_line(1, 1, TAPS),
-        pack(np.full(16, 0.05)),
+    far, hiss = np.rint(20 * rng.standard_normal((2, 200, 2))) / 16 @ [1, 1j]  # which 8 bits hold
+    path = np.zeros(15, complex)
+    path[[3, 4, 5, 13]] = 0.8j, -0.4, 0.1, 0.3
+    mic = np.convolve(far, path)[: len(far)] + 0.05 * hiss
+    groups, f, line = (
+        some_groups([0.9, 0.1, 0.3]),
+        new_subband_filter(np.array([len(AGES)])),
+        new_far_line(1, 1, 15),
     )
-    h, d = np.zeros(TAPS, complex), np.zeros(2, complex)
-    X, P = np.zeros((2, TAPS, 2), complex)
+    gains, h, d = np.repeat(groups.gains[:, 0], GROUP), np.zeros(len(TAPS), complex), np.zeros(2, complex)
+    past, (X, P) = np.zeros(15, complex), np.zeros((2, len(TAPS), 2), complex)
     for x, heard in zip(far, mic, strict=True):
-        line.head[0] = (line.head[0] - 1) % line.spectra.shape[2]
-        line.spectra[0, 0, line.head[0]] = pack(np.full(16, x))[0]
-        step(f, line, pack(np.full(16, heard)), prior)
+        step(f, groups, line, *(pack(np.full(16, value)) for value in (x, heard, 0.05)))
 
-        X, d = np.c_[np.r_[x, X[:-1, 0]], X[:, 0]], np.r_[heard, d[0]]
-        norms = np.linalg.norm(h.reshape(-1, GROUP), axis=1)
-        gamma = np.maximum(subband._RHO * max(subband._Q, norms.max()), norms)
-        P = np.c_[np.repeat(gamma / gamma.mean(), GROUP) * X[:, 0].conj(), P[:, 0]]
+        word = line.spectra[0, 0, line.head[0], :1]
+        stored = complex(word.view(np.float32)[0], (word << 16).view(np.float32)[0])
+        assert stored == pytest.approx(x, rel=2**-8)
+        past, d = np.r_[stored, past[:-1]], np.r_[heard, d[0]]
+        X, P = np.c_[past[TAPS], X[:, 0]], np.c_[gains * past[TAPS].conj(), P[:, 0]]
         R, e = X.T @ P, d - X.T @ h
+        assert heard - unpack_complex(f.echo)[0] == pytest.approx(e[0], abs=1e-4)
         power = max(f.error_power[0, 0], subband._ONSET_SHARE * abs(e[0]) ** 2)
         delta = subband._OVERLAP_PENALTY * power * R[0, 0].real / f.misfit[0, 0]
+        delta = max(delta, subband._LEAST_DELTA * R.diagonal().real.max())
         h = h + P @ np.linalg.solve(R + delta * np.eye(2), e)
-        assert unpack_complex(f.error)[0] == pytest.approx(e[0], abs=1e-4)
-    assert unpack_complex(f.weights)[0, 0] == pytest.approx(h, abs=1e-4)
-    assert h[3:6] == pytest.approx([0.8j, -0.4, 0.1], abs=0.05)
+    assert h == pytest.approx(path[TAPS], abs=0.05)

@@ -1,137 +1,25 @@
-"""The code of each operation that `echocancel/_native/lanes.py` declares, under the same name."""
+"""The code of the operations in `echocancel/_native/lanes.py` that make lanes from lanes."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from echocancel._native.lanes import TILE, WIDTH
-from tools.compile.bounds import require, require_index, require_span
+from echocancel._native.lanes import WIDTH
 from tools.compile.lane_type import (
+    BITS,
     COMPLEX,
     I32,
     REAL,
-    LanesType,
     Parts,
+    bits_of,
     common,
-    joined,
     lowering,
-    parts_of,
     shuffle,
 )
-from tools.compile.state_code import WORD, array_at
-
-_BITS = ir.VectorType(I32, WIDTH)
-
-
-def _bits(value: int) -> Any:
-    return _BITS([value] * WIDTH)
-
-
-def _array(context: Any, builder: Any, signature: Any, values: Any, which: int = 0) -> Any:
-    return context.make_array(signature.args[which])(context, builder, values[which])
-
-
-def _vector_at(builder: Any, data: Any, offset: Any, vector: Any) -> Any:
-    return builder.bitcast(builder.gep(data, [offset]), vector.as_pointer())
-
-
-def _axes_left(array: Any, index: Any) -> int:
-    return array.ndim - (len(index) if isinstance(index, types.BaseTuple) else 1)
-
-
-def _addresses(context: Any, builder: Any, signature: Any, values: Any, vector: Any, count: int) -> Parts:
-    """Return the addresses of `count` vectors, from array[index] on."""
-    array, (kind, index_kind) = _array(context, builder, signature, values), signature.args[:2]
-    several = isinstance(index_kind, types.BaseTuple)
-    given = (
-        zip(cgutils.unpack_tuple(builder, values[1]), index_kind, strict=True)
-        if several
-        else [(values[1], index_kind)]
-    )
-    index = [context.cast(builder, *pair, types.intp) for pair in given]
-    shape, offset = cgutils.unpack_tuple(builder, array.shape), WORD(0)
-    last_axes = [[], [WIDTH], [2, WIDTH]][_axes_left(kind, index_kind)]
-    for place, size in zip(index, shape, strict=False):
-        require_index(context, builder, place, size)
-        offset = builder.add(builder.mul(offset, size), place)
-    for known, size in zip(last_axes, shape[len(index) :], strict=True):  # constants save multiplications
-        require(context, builder, builder.icmp_signed("==", size, WORD(known)))
-        offset = builder.mul(offset, WORD(known))
-    if not last_axes:
-        require_span(context, builder, index[-1], WIDTH, shape[-1])
-    return [
-        _vector_at(builder, array.data, builder.add(offset, WORD(i * WIDTH)), vector) for i in range(count)
-    ]
-
-
-@intrinsic
-def load(typing: Any, array: Any, index: Any) -> Any:
-    kind = COMPLEX if _axes_left(array, index) == 2 else REAL
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        addresses = _addresses(context, builder, signature, values, kind.vector, kind.parts)
-        return joined(builder, [builder.load(address, align=1) for address in addresses])
-
-    return (kind(array, index), lower) if array.dtype == types.float32 else None
-
-
-@intrinsic
-def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        parts = parts_of(context, builder, value, values[2], REAL)
-        addresses = _addresses(context, builder, signature, values, REAL.vector, len(parts))
-        for part, address in zip(parts, addresses, strict=True):
-            builder.store(part, address, align=1)
-
-    fits = (
-        array.mutable
-        and array.dtype == types.float32
-        and common(value).parts == max(_axes_left(array, index), 1)
-    )
-    return (types.none(array, index, value), lower) if fits else None
-
-
-def _run_address(context: Any, builder: Any, signature: Any, values: Any, kind: LanesType) -> Any:
-    array = _array(context, builder, signature, values)
-    require_span(context, builder, values[1], kind.count, array.nitems)
-    return _vector_at(builder, array.data, values[1], kind.vector)
-
-
-@intrinsic(prefer_literal=True)
-def load_run(typing: Any, array: Any, start: Any, count: Any) -> Any:
-    kind = LanesType(array.dtype, count.literal_value)
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_run_address(context, builder, signature, values, kind), align=1)
-
-    return kind(array, types.intp, count), lower
-
-
-@intrinsic
-def store_run(typing: Any, array: Any, start: Any, value: Any) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        builder.store(values[2], _run_address(context, builder, signature, values, value), align=1)
-
-    return types.none(array, types.intp, LanesType(array.dtype, value.count)), lower
-
-
-@intrinsic(prefer_literal=True)
-def zero_run(typing: Any, array: Any, count: Any) -> Any:
-    kind = LanesType(array.dtype, count.literal_value)
-    return kind(array, count), lambda *_: kind.vector(None)
-
-
-@intrinsic
-def flat(typing: Any, array: Any) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        whole = _array(context, builder, signature, values)
-        return array_at(context, builder, signature.return_type, whole.data, [whole.nitems])
-
-    return array.copy(ndim=1)(array), lower
 
 
 def _choose(b: Any, x: Parts, y: Parts, then: Parts, otherwise: Parts) -> Parts:
@@ -221,39 +109,56 @@ def first(typing: Any, x: Any) -> Any:
 @intrinsic
 def split_exponent(typing: Any, x: Any) -> Any:
     def emit(b: Any, x: Parts) -> Parts:
-        bits = b.bitcast(x[0], _BITS)
-        mantissa = b.or_(b.and_(bits, _bits(2**23 - 1)), _bits(127 << 23))
-        exponent = b.sub(b.lshr(bits, _bits(23)), _bits(127))
+        bits = b.bitcast(x[0], BITS)
+        mantissa = b.or_(b.and_(bits, bits_of(2**23 - 1)), bits_of(127 << 23))
+        exponent = b.sub(b.lshr(bits, bits_of(23)), bits_of(127))
         return [b.bitcast(mantissa, REAL.vector), b.sitofp(exponent, REAL.vector)]
 
     return COMPLEX(x), lowering(emit)
 
 
 @intrinsic
-def dot_tile(typing: Any, weights: Any, inputs: Any, sums: Any) -> Any:
-    """Products are summed in pairs, a shape that most CPUs have one instruction for."""
-    two_inputs, some_weights = ir.VectorType(ir.IntType(16), 2), ir.VectorType(ir.IntType(8), 2 * WIDTH)
-    wide = ir.VectorType(I32, 2 * WIDTH)
+def rough_log(typing: Any, x: Any) -> Any:
+    """A float's bits, read as an integer, are its logarithm joined up by straight lines."""
 
-    def lower(context: Any, b: Any, signature: Any, values: Any) -> None:
-        matrix, vector, out = (_array(context, b, signature, values, which) for which in range(3))
-        require_span(context, b, WORD(0), TILE, out.nitems)
-        parts = {at: cgutils.alloca_once_value(b, _BITS(None)) for at in range(0, TILE, WIDTH)}
-        with cgutils.for_range(b, b.extract_value(matrix.shape, 0)) as loop:
-            start = b.add(loop.index, loop.index)
-            require_span(context, b, start, 2, vector.nitems)
-            x = b.sext(
-                shuffle(b, b.load(_vector_at(b, vector.data, start, two_inputs), align=2), [0, 1] * WIDTH),
-                wide,
-            )
-            row = b.gep(matrix.data, [b.mul(start, WORD(TILE))])
-            for at, part in parts.items():
-                products = b.mul(
-                    b.sext(b.load(_vector_at(b, row, WORD(2 * at), some_weights), align=1), wide), x
-                )
-                even, odd = (shuffle(b, products, range(lane, 2 * WIDTH, 2)) for lane in (0, 1))
-                b.store(b.add(b.load(part), b.add(even, odd)), part)
-        for at, part in parts.items():
-            b.store(b.load(part), _vector_at(b, out.data, WORD(at), _BITS), align=4)
+    def emit(b: Any, x: Parts) -> Parts:
+        scale, zero = (REAL.vector([value * math.log(2)] * WIDTH) for value in (2**-23, 127 - 0.043))
+        return [b.fsub(b.fmul(b.sitofp(b.bitcast(x[0], BITS), REAL.vector), scale), zero)]
 
-    return types.none(weights, inputs, sums), lower
+    return REAL(x), lowering(emit)
+
+
+_FIRST, _SECOND = range(WIDTH // 2), range(WIDTH // 2, WIDTH)
+_EVEN, _ODD = range(0, 2 * WIDTH, 2), range(1, 2 * WIDTH, 2)
+
+
+@intrinsic
+def reverse(typing: Any, x: Any) -> Any:
+    return REAL(REAL), lowering(lambda b, x: [shuffle(b, x[0], reversed(range(WIDTH)))])
+
+
+@intrinsic
+def swap_halves(typing: Any, x: Any) -> Any:
+    return REAL(REAL), lowering(lambda b, x: [shuffle(b, x[0], [*_SECOND, *_FIRST])])
+
+
+@intrinsic
+def halves(typing: Any, x: Any, y: Any) -> Any:
+    def emit(b: Any, x: Parts, y: Parts) -> Parts:
+        return [
+            shuffle(b, x[0], [*half, *(WIDTH + lane for lane in half)], y[0]) for half in (_FIRST, _SECOND)
+        ]
+
+    return COMPLEX(REAL, REAL), lowering(emit)
+
+
+@intrinsic
+def even_lanes(typing: Any, x: Any, y: Any) -> Any:
+    return x(x, x), lowering(lambda b, x, y: [shuffle(b, p, _EVEN, q) for p, q in zip(x, y, strict=True)])
+
+
+@intrinsic
+def pair_sums(typing: Any, x: Any, y: Any) -> Any:
+    return REAL(REAL, REAL), lowering(
+        lambda b, x, y: [b.fadd(*(shuffle(b, x[0], each, y[0]) for each in (_EVEN, _ODD)))]
+    )

@@ -1,4 +1,4 @@
-"""The one vector type, in any precision and width, and its arithmetic."""
+"""The one vector type, in any precision and width, and its operators."""
 
 import operator
 from collections.abc import Callable
@@ -12,6 +12,7 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 from echocancel._native.lanes import WIDTH
 
 I32 = ir.IntType(32)
+BITS = ir.VectorType(I32, WIDTH)
 Parts = list[Any]  # one LLVM vector for a real value, and two for a complex one
 
 
@@ -41,6 +42,10 @@ def common(*kinds: Any, parts: int | None = None) -> LanesType:
 
 def _part_count(kind: Any) -> int:
     return kind.parts if isinstance(kind, LanesType) else 1 + isinstance(kind, types.Complex)
+
+
+def bits_of(value: int) -> Any:
+    return BITS([value] * WIDTH)
 
 
 def shuffle(builder: Any, vector: Any, places: Any, other: Any = None) -> Any:

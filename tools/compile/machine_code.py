@@ -4,6 +4,7 @@ import json
 from typing import Any
 
 import llvmlite.binding as llvm
+from llvmlite import ir
 
 from tools.compile.targets import Target
 
@@ -28,6 +29,20 @@ done:
   ret void
 }
 """
+# Runs an entry with denormal numbers taken as zero. An x86 CPU is a hundred times slower on them.
+_WITHOUT_DENORMALS = """
+declare i64 @INNER(ptr, ptr, i64, ptr, i64, ptr, i64)
+define i64 @OUTER(ptr %s, ptr %a, i64 %i, ptr %b, i64 %j, ptr %c, i64 %k) nounwind {
+  %theirs = alloca i32
+  %ours = alloca i32
+  call void @llvm.x86.sse.stmxcsr(ptr %theirs)
+  store i32 40896, ptr %ours ; 0x9fc0: flush to zero, round to nearest, and no traps
+  call void @llvm.x86.sse.ldmxcsr(ptr %ours)
+  %result = call i64 @INNER(ptr %s, ptr %a, i64 %i, ptr %b, i64 %j, ptr %c, i64 %k) noinline
+  call void @llvm.x86.sse.ldmxcsr(ptr %theirs)
+  ret i64 %result
+}
+"""
 # What Windows code expects of its C library: a marker for floating point, and a routine that touches each
 # page of a large stack frame in turn. That takes the size in rax, and must change no register.
 _WINDOWS = r"""
@@ -38,13 +53,67 @@ module asm "2: sub %rax, %rcx; test %al, (%rcx); pop %rcx; pop %rax; ret"
 """
 
 
+# x86 multiplies bytes and adds neighbours in one instruction, which LLVM does not find in plain arithmetic.
+_BYTE_PRODUCTS = {
+    "x86-64-v2": (16, "llvm.x86.ssse3.pmadd.ub.sw.128", "llvm.x86.sse2.pmadd.wd"),
+    "x86-64-v3": (32, "llvm.x86.avx2.pmadd.ub.sw", "llvm.x86.avx2.pmadd.wd"),
+    "x86-64-v4": (64, "llvm.x86.avx512.pmaddubs.w.512", "llvm.x86.avx512.pmaddw.d.512"),
+}
+
+
+def _dot_fours(variant: str) -> str:
+    """dot_fours(x, w): 64 unsigned bytes times 64 signed ones, summed in fours. All CPUs agree exactly."""
+    module, byte, short, word = ir.Module(), ir.IntType(8), ir.IntType(16), ir.IntType(32)
+    function = ir.Function(
+        module, ir.FunctionType(ir.VectorType(word, 16), [ir.VectorType(byte, 64)] * 2), "dot_fours"
+    )
+    function.attributes.add("alwaysinline")
+    b = ir.IRBuilder(function.append_basic_block())
+
+    def pick(x: Any, places: range, y: Any = None) -> Any:
+        return b.shuffle_vector(x, y or x, ir.VectorType(word, len(places))(list(places)))
+
+    def neighbours(x: Any) -> Any:
+        return b.add(*(pick(x, range(start, x.type.count, 2)) for start in (0, 1)))
+
+    def instruction(name: str, result: Any, x: Any, y: Any) -> Any:
+        kind = ir.FunctionType(ir.VectorType(result, x.type.count // 2), [x.type] * 2)
+        return b.call(module.globals.get(name) or ir.Function(module, kind, name), [x, y])
+
+    if variant not in _BYTE_PRODUCTS:
+        x, w = (
+            b.zext(function.args[0], ir.VectorType(short, 64)),
+            b.sext(function.args[1], ir.VectorType(short, 64)),
+        )
+        b.ret(neighbours(b.sext(neighbours(b.mul(x, w)), ir.VectorType(word, 32))))
+        return str(module)
+    (size, of_bytes, of_shorts), parts = _BYTE_PRODUCTS[variant], []
+    for start in range(0, 64, size):
+        pairs = instruction(
+            of_bytes, short, *(pick(each, range(start, start + size)) for each in function.args)
+        )
+        parts.append(instruction(of_shorts, word, pairs, pairs.type([1] * (size // 2))))
+    while len(parts) > 1:
+        parts = [pick(x, range(2 * x.type.count), y) for x, y in zip(parts[::2], parts[1::2], strict=True)]
+    b.ret(parts[0])
+    return str(module)
+
+
 def entry_object(bitcode: bytes, symbol: str, target: Target, variant: str) -> bytes:
     """The entry for one variant, whose name joins its symbol."""
     module = llvm.parse_bitcode(bitcode)
-    function = module.get_function(symbol)
-    function.name = f"{symbol}_{variant.replace('-', '_')}"
+    module.link_in(llvm.parse_assembly(_dot_fours(variant)))
+    module.get_function("dot_fours").linkage = llvm.Linkage.internal
+    name = f"{symbol}_{variant.replace('-', '_')}"
+    if target.triple.startswith("x86_64"):
+        module.link_in(
+            llvm.parse_assembly(_WITHOUT_DENORMALS.replace("INNER", symbol).replace("OUTER", name))
+        )
+        module.get_function(symbol).linkage = llvm.Linkage.internal
+    else:
+        module.get_function(symbol).name = name
     if target.system == "win32":
-        function.storage_class = llvm.StorageClass.dllexport
+        module.get_function(name).storage_class = llvm.StorageClass.dllexport
     return _object(module, target, target.cpus[variant])
 
 

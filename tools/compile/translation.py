@@ -18,7 +18,7 @@ from numba.core.codegen import JITCodeLibrary, JITCPUCodegen
 from numba.core.registry import cpu_target
 from numba.np import arrayobj
 
-from tools.compile import bounds, lane_code
+from tools.compile import bounds, lane_code, lane_memory
 from tools.compile.state_code import WORD, array_at, type_of
 
 _OPTIONS = {
@@ -28,6 +28,7 @@ _OPTIONS = {
     "no_cpython_wrapper": True,
     "_nrt": False,  # without Numba's runtime a kernel cannot allocate, and counts no references
 }
+_OPERATIONS = vars(lane_code) | vars(lane_memory)
 _SIGNALS = 3
 _INSTRUCTIONS = re.compile(r'@"(sqrt|ceil|floor)(f?)"')  # Numba calls libm for these; every target has them
 
@@ -104,9 +105,7 @@ class Translator:
                 found[name] = ModuleType(value.__name__)
                 vars(found[name]).update(vars(value) | self._translated(vars(value), names))
             elif isinstance(value, FunctionType) and (mark := vars(value).get("compiled_as")):
-                found[name] = (
-                    getattr(lane_code, value.__name__) if mark == "operation" else self.compiled(value)
-                )
+                found[name] = _OPERATIONS[value.__name__] if mark == "operation" else self.compiled(value)
         return found
 
 

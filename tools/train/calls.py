@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from tools.train import hardware, sources
-from tools.train.shaping import active_rms, from_db, rms, white
+from tools.train import changes, hardware, sources
+from tools.train.noises import background
+from tools.train.shaping import active_rms, at_level, colour, from_db, log_uniform, rms, through, white
 from tools.train.sources import Material
 
 SECONDS = 12
-_RATES = {8000: 0.09, 16000: 0.77, 24000: 0.04, 32000: 0.03, 48000: 0.07}
+_RATES = {8000: 0.1, 16000: 0.74, 24000: 0.07, 32000: 0.02, 48000: 0.07}
 
 
 @dataclass(frozen=True)
@@ -20,72 +21,151 @@ class Call:
     mic: np.ndarray
     voice: np.ndarray  # the parts of `mic` that are not echo
     noise: np.ndarray
-    has_echo: bool
+    moments: list[int]  # samples at which the echo began or changed, or a voice broke in
 
 
 def _levelled(audio: np.ndarray, dbfs: float) -> np.ndarray:
     return audio * (from_db(dbfs) / active_rms(audio))
 
 
-def _echo(rng: Generator, material: Material, far: np.ndarray, rate: int) -> np.ndarray:
-    ideal = rng.random() < 0.25
-    played = (channel if ideal else hardware.loudspeaker(rng, channel, rate) for channel in far.T)
-    sound = np.sum([hardware.acoustic_path(rng, material, channel, rate) for channel in played], axis=0)
-    return hardware.delayed(rng, sound, rate)
+def _turns(rng: Generator, frames: int, rate: int) -> list[tuple[int, int]]:
+    """When the far end sounds: all along, or in turns with silence between, as an agent's does."""
+    start = round(rate * rng.choice([0, rng.uniform(0, 2)]))
+    if rng.random() < 0.6:
+        return [(start, frames)]
+    turns = []
+    while start < frames - rate // 2:
+        stop = start + round(rate * rng.uniform(1.2, 4))
+        turns.append((start, min(stop, frames)))
+        start = stop + round(rate * rng.uniform(0.5, 2.2))
+    return turns
 
 
-def _rough_echo(rng: Generator, material: Material, far: np.ndarray, rate: int) -> np.ndarray:
+def _far_end(
+    rng: Generator, material: Material, frames: int, rate: int, turns: list[tuple[int, int]]
+) -> np.ndarray:
+    """Mostly speech; otherwise music, speech over music, or speech cut by tones or noise."""
+    busy, kind = rng.uniform(0.55 if len(turns) == 1 else 0.9, 1), rng.random()
+    audio = at_level(sources.talker(rng, material, frames, rate, busy, 0), 0)
+    if kind < 0.1:
+        recorded = sources.excerpt(
+            rng, sources.pick(rng, material.music), frames, rate, log_uniform(rng, 0.8, 1.2)
+        )
+        music = recorded if kind < 0.07 else at_level(sources.music(rng, frames, rate), 0)
+        audio = music + audio * rng.choice([0, 0, 1, 3]).item()
+    elif kind < 0.16:
+        start, stop = np.sort(rng.integers(-frames // 4, frames, 2)).clip(0)
+        other = sources.tones(rng, frames, rate) if kind < 0.145 else background(rng, material, frames, rate)
+        audio[start:stop] = at_level(other, rng.uniform(-6, 6))[start:stop]
+    played = np.zeros(frames, np.float32)
+    for start, stop in turns:
+        played[start:stop] = np.roll(audio, turns[0][0])[start:stop]
+    if rng.random() < (0.65 if len(turns) == 1 else 0.25):
+        played += background(rng, material, frames, rate) * rms(audio) * from_db(rng.uniform(-65, -12))
+    return colour(rng, played, rate, 0, high_hz=rng.uniform(3400, 7500)) if rng.random() < 0.12 else played
+
+
+def _route(rng: Generator, material: Material, played: np.ndarray, rate: int) -> np.ndarray:
+    """The far end's channels through loudspeakers and a room, at level 1."""
     kind = rng.random()
-    if kind < 0.3:
-        return hardware.delayed(
-            rng, hardware.through(far.sum(axis=1), hardware.hall(rng, material, rate)), rate
-        )
-    echo = _echo(rng, material, far, rate)
-    return hardware.mangled(rng, echo, rate) if kind < 0.75 else echo
+    if kind < 0.06:
+        return _levelled(through(played.sum(axis=1), hardware.hall(rng, material, rate)), 0)
+    channels = (channel if kind < 0.36 else hardware.loudspeaker(rng, channel, rate) for channel in played.T)
+    return _levelled(
+        np.sum([hardware.acoustic_path(rng, material, each, rate) for each in channels], axis=0), 0
+    )
 
 
-def _near_voice(rng: Generator, material: Material, frames: int, rate: int) -> np.ndarray:
-    voice = sources.talker(rng, material, frames, rate, rng.uniform(0.25, 1))
-    if rng.random() < 0.55:
-        voice = voice + hardware.through(voice, hardware.room(rng, material, rate)) * from_db(
-            rng.uniform(-15, 8)
-        )
-    if rng.random() < 0.3:  # breaks in late
-        start = rng.integers(frames * 3 // 4)
-        voice = np.r_[np.zeros(start, np.float32), voice[: frames - start]]
+def _echo(
+    rng: Generator, material: Material, far: np.ndarray, rate: int, turns: list[int], moments: list[int]
+) -> np.ndarray:
+    frames, kind, delay = len(far), rng.random(), changes.usual_delay(rng)
+    played = far * changes.volume(rng, frames, rate, moments)[:, np.newaxis] if kind < 0.15 else far
+    sound = _route(rng, material, played, rate) * (active_rms(played[:, 0]) / active_rms(far[:, 0]))
+    if 0.15 < kind < 0.18:
+        sound = sound * changes.volume(rng, frames, rate, moments)
+    elif 0.18 < kind < 0.33:  # another route, in place of the first or beside it
+        later = round(rate * (rng.uniform(0, 0.007) if kind < 0.22 else rng.uniform(0, 0.5)))
+        other = np.r_[np.zeros(later, np.float32), _route(rng, material, far, rate)][:frames]
+        sound, other = rng.permutation([sound, other * from_db(rng.normal(-2, 5))])
+        moved = changes.switch(rng, frames, rate, moments) if kind < 0.29 else np.ones(frames, bool)
+        sound = np.where(moved, other if kind < 0.27 else sound + other, sound)
+    if rng.random() < 0.35:
+        sound = changes.on_another_clock(rng, sound, rate)
+    moments += [round(start + delay * rate) for start in turns[:1]]
+    return changes.delayed(rng, sound, rate, delay, turns, moments)
+
+
+def _near_voice(rng: Generator, material: Material, frames: int, rate: int, moments: list[int]) -> np.ndarray:
+    start, busy, kind = None, rng.uniform(0.25, 1), rng.random()
+    if kind < 0.35:  # breaks in late
+        start = rng.uniform(0, 0.8 * frames / rate)
+    elif kind < 0.6 and moments:  # or soon after the echo has changed
+        start, busy = max(rng.choice(moments) / rate + rng.uniform(-0.1, 1.5), 0), rng.uniform(0.6, 1)
+    voice = sources.talker(rng, material, frames, rate, busy, start)
+    moments.append(int(np.argmax(np.abs(voice) > 0.05 * np.abs(voice).max())))
+    if rng.random() < 0.5:
+        voice = voice + through(voice, hardware.room(rng, material, rate)) * from_db(rng.uniform(-15, 8))
     return voice
 
 
-def make_call(rng: Generator, material: Material, rough: bool = False) -> Call:
-    """`rough` calls are mostly of the rare, hard kinds: halls, mangled echo, and clipping."""
-    rate = int(rng.choice(list(_RATES), p=list(_RATES.values())))
-    frames, level = SECONDS * rate, rng.uniform(-45, -15)
-    channels = [sources.far_end(rng, material, frames, rate)]
-    if rng.random() < 0.04:
-        channels.append(
-            channels[0] + sources.far_end(rng, material, frames, rate) * from_db(rng.uniform(-30, 10))
-        )
-    far = np.stack([_levelled(channel, -24) for channel in channels], axis=1).clip(-1, 1)
-    has_echo, has_voice = rng.random() < 0.9, rng.random() < (0.7 if rough else 0.82)
-    silence = np.zeros(frames, np.float32)
-    echo = (
-        _levelled((_rough_echo if rough else _echo)(rng, material, far, rate), level) if has_echo else silence
-    )
-    voice_level = level + float(np.clip(rng.normal(-1, 9), -22, 25))
-    voice = _levelled(_near_voice(rng, material, frames, rate), voice_level) if has_voice else silence
-    quietest = min(level + 5, voice_level) if has_voice else level
-    noise = sources.background(rng, material, frames, rate) * from_db(quietest - rng.uniform(8, 55))
-    if not has_echo and rng.random() < 0.3:
-        far *= rng.random() < 0.5 and white(rng, frames)[:, np.newaxis] * 0.01
-
-    parts = [echo, voice, noise]
-    if rng.random() < (0.3 if rough else 0.15):
+def _microphone(rng: Generator, parts: list[np.ndarray], rate: int, moments: list[int]) -> list[np.ndarray]:
+    """What a device does to echo, voice and noise before we hear them."""
+    echo, voice, noise = parts
+    kind = rng.random()
+    if echo.any() and kind < 0.1:
+        echo = hardware.mangled(rng, echo, rate)
+    if echo.any() and 0.08 < kind < 0.13:
+        echo = hardware.ducked(rng, echo, voice, rate) if voice.any() else echo
+    parts = hardware.coded(rng, [echo, voice, noise], rate) if rng.random() < 0.07 else [echo, voice, noise]
+    if rng.random() < 0.18:
         parts = hardware.gated(rng, parts, rate)
-    gain = from_db(min(0, -16 - voice_level))
+    gain = from_db(min(0, -16 - 20 * np.log10(active_rms(np.sum(parts, axis=0)))))
     if rng.random() < 0.15:
         gain = gain * hardware.compressor_gain(rng, np.sum(parts, axis=0), rate)
-    if rng.random() < (0.2 if rough else 0.1):  # the microphone clips
-        gain = gain * rng.uniform(0.15, 0.9) / max(active_rms(gain * np.sum(parts, axis=0)), rms(noise))
-    echo, voice, noise = ((part * gain).astype(np.float32) for part in parts)
-    far = (far * from_db(rng.uniform(-15, 8))).astype(np.float32)
-    return Call(rate, far, (echo + voice + noise).clip(-1, 1), voice, noise, has_echo)
+    if rng.random() < 0.09:  # it clips
+        gain = gain * log_uniform(rng, 0.15, 1.5) / active_rms(gain * np.sum(parts, axis=0))
+    elif rng.random() < 0.03:  # its own volume changes, and it hisses even when muted
+        hiss = white(rng, len(noise)) * rms(noise) * from_db(rng.uniform(-30, -5))
+        gain = gain * changes.volume(rng, len(noise), rate, moments).clip(0, 2)
+        return [parts[0] * gain, parts[1] * gain, parts[2] * gain + hiss]
+    return [part * gain for part in parts]
+
+
+def make_call(rng: Generator, material: Material, noisy: bool) -> Call:
+    """A `noisy` call has loud and lively backgrounds, and often no far end."""
+    rate = int(rng.choice(list(_RATES), p=list(_RATES.values())))
+    frames, level, silence = SECONDS * rate, rng.uniform(-45, -15), np.zeros(SECONDS * rate, np.float32)
+    has_far = rng.random() < (0.45 if noisy else 0.97)
+    has_echo, has_voice = has_far and rng.random() < 0.85, rng.random() < (0.97 if noisy else 0.82)
+    turns, moments = _turns(rng, frames, rate), list[int]()
+    channels = [_far_end(rng, material, frames, rate, turns) if has_far else white(rng, frames)]
+    if has_far and rng.random() < 0.03:
+        channels.append(
+            channels[0] + _far_end(rng, material, frames, rate, turns) * from_db(rng.uniform(-30, 10))
+        )
+    far = np.stack([_levelled(channel, -24) for channel in channels], axis=1).clip(-1, 1)
+    starts = [start for start, _ in turns]
+    if has_echo:
+        played = hardware.coded(rng, [far[:, 0]], rate)[0][:, np.newaxis] if rng.random() < 0.05 else far
+        echo = _echo(rng, material, played, rate, starts, moments) * from_db(level)
+    else:
+        echo, moments = silence, starts[:1]
+    voice_level = level + float(np.clip(rng.normal(0, 8.5), -24, 25))
+    voice = (
+        _levelled(_near_voice(rng, material, frames, rate, moments), voice_level) if has_voice else silence
+    )
+    if noisy:
+        noise_level = voice_level - rng.triangular(-6, 4, 30)
+    else:
+        noise_level = (min(level + 5, voice_level) if has_voice else level) - rng.uniform(8, 55)
+    noise = background(rng, material, frames, rate, noisy) * from_db(noise_level)
+    echo, voice, noise = (
+        part.astype(np.float32) for part in _microphone(rng, [echo, voice, noise], rate, moments)
+    )
+    if has_far and rng.random() < 0.05:
+        far = changes.with_holes(rng, far, rate)
+    far_gain = from_db(rng.uniform(-15, 8)) if has_far else rng.choice([0, 0, 0, 0.002])
+    return Call(
+        rate, (far * far_gain).astype(np.float32), (echo + voice + noise).clip(-1, 1), voice, noise, moments
+    )

@@ -1,120 +1,123 @@
-"""Train the suppressor's network on the examples from make_data, and export its weights."""
+"""Fits one network to the examples, and exports its weights."""
 
-import argparse
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
-from echocancel.engine.room.suppressor.bands import new_bands
-from tools.train.make_data import COMPRESSION, FEATURE_STEP
+from echocancel.engine.room.suppressor.network import FEATURE_STEPS
+from tools import script
+from tools.train.examples import STEP
+from tools.train.loss import Batch, Emphasis, losses
 from tools.train.model import Model, State, export
 
-_CALLS, _STEPS = 48, 150  # in a batch. The LSTMs' state carries on from one batch to the next.
-_VOICE_WEIGHT = 1.3  # removed voice counts this many times as much as echo left in
-_LOUD_WEIGHT = 0.5  # errors count for more where the voice is loud, which keeps its level
-_SPEAKING_WEIGHT = 0.02
-_BAND_WEIGHTS = torch.tensor(np.diff(new_bands(480).edges).clip(1, 10) ** 0.5, dtype=torch.float32)
-
-Examples = dict[str, np.ndarray]
-Batch = dict[str, Tensor]
+_CALLS, _STEPS = 32, 100  # in a batch. The LSTMs' state carries on from one batch to the next.
+_LARGE = 5000  # weights in a matrix that Muon trains
+_REPORT_ROUNDS = 100
 
 
-def read_calls(paths: list[Path]) -> list[Examples]:
-    calls: list[Examples] = []
-    for path in paths:
-        with np.load(path) as file:
-            shard = dict(file)
-        calls += [dict(zip(shard, parts, strict=True)) for parts in zip(*shard.values(), strict=True)]
-    return calls
+class Plan(NamedTuple):
+    units: int
+    local_units: int
+    rounds: int  # of _CALLS calls each
+    noisy_share: float  # of the calls
+    emphasis: Emphasis = Emphasis()
+    rate: float = 2e-3  # the highest learning rate
 
 
-def stretches(calls: list[Examples]) -> Iterator[Batch]:
-    """Yield the calls side by side, _STEPS at a time."""
-    for start in range(0, len(calls[0]["error"]), _STEPS):
-        yield {
-            name: torch.from_numpy(np.stack([call[name][start : start + _STEPS] for call in calls], axis=1))
-            for name in calls[0]
-        }
+class Muon(torch.optim.Optimizer):
+    """Momentum whose steps are made orthogonal. torch's own works in bfloat16, which many CPUs lack."""
+
+    def __init__(self, matrices: list[Tensor]) -> None:
+        super().__init__(matrices, {"lr": 0.0})
+
+    @torch.no_grad()
+    def step(self) -> None:
+        rate = self.param_groups[0]["lr"]
+        for matrix in self.param_groups[0]["params"]:
+            momentum = (
+                self.state[matrix].setdefault("momentum", torch.zeros_like(matrix)).lerp_(matrix.grad, 0.05)
+            )
+            tall, x = matrix.shape[0] > matrix.shape[1], matrix.grad.lerp(momentum, 0.95)
+            x = (x.T if tall else x) / (x.norm() + 1e-12)
+            for _ in range(5):  # Newton-Schulz, with Keller Jordan's coefficients
+                gram = x @ x.T
+                x = 3.4445 * x + (-4.775 * gram + 2.0315 * gram @ gram) @ x
+            matrix.mul_(1 - 0.03 * rate).sub_(x.T if tall else x, alpha=0.2 * rate * max(matrix.shape) ** 0.5)
 
 
-def loss_of(model: Model, batch: Batch, state: State) -> tuple[Tensor, State]:
-    with torch.autocast("cpu", torch.bfloat16):
-        gains, speaking, state = model(batch["features"].to(torch.bfloat16) * FEATURE_STEP, state)
-    out, target = torch.exp(COMPRESSION * functional.logsigmoid(gains)) * batch["error"], batch["target"]
-    miss = (out - target) * (1 + _LOUD_WEIGHT * target)
-    weights = torch.where(miss < 0, _VOICE_WEIGHT, 1.0) * (_BAND_WEIGHTS / _BAND_WEIGHTS.mean())
-    detection = functional.binary_cross_entropy_with_logits(speaking, batch["speaking"].float())
-    return (weights * miss * miss).mean() + _SPEAKING_WEIGHT * detection, state
+def _calls(folder: Path, pattern: str) -> list[np.ndarray]:
+    return [call for path in sorted(folder.glob(f"{pattern}-*.npy")) for call in np.load(path, mmap_mode="r")]
+
+
+def _stretches(calls: list[np.ndarray], first: int = _STEPS) -> Iterator[Batch]:
+    """Yield the calls side by side. The `first` stretch may be shorter, so that the cuts fall anywhere."""
+    whole = np.stack([call.view(np.uint8).reshape(len(call), -1) for call in calls], axis=1).view(STEP)[
+        ..., 0
+    ]
+    for part in np.split(whole, range(first, len(whole) - _STEPS // 2, _STEPS)):
+        yield {name: torch.from_numpy(np.ascontiguousarray(part[name])) for name in STEP.names or ()}
+
+
+def _losses(model: Model, batch: Batch, state: State, emphasis: Emphasis) -> tuple[Tensor, State]:
+    logits, speaking, state = model(batch["features"].float().div_(FEATURE_STEPS), state)
+    return losses(logits, speaking, batch, emphasis), state
 
 
 @torch.no_grad()
-def validate(model: Model, calls: list[Examples]) -> float:
+def validate(model: Model, calls: list[np.ndarray], emphasis: Emphasis) -> str:
     state: State = [None, None]
-    losses = []
-    for batch in stretches(calls):
-        loss, state = loss_of(model, batch, state)
-        losses.append(loss.item())
-    return float(np.mean(losses))
+    parts = []
+    for batch in _stretches(calls):
+        loss, state = _losses(model, batch, state, emphasis)
+        parts.append(loss)
+    return " ".join(f"{1000 * part:.2f}" for part in torch.stack(parts).mean(0))
 
 
-def optimisers_for(model: Model, rate: float) -> list[torch.optim.Optimizer]:
-    """Muon for the large matrices, and Adam for the rest."""
-    large = [p for p in model.parameters() if p.numel() > 10_000]
-    small = [p for p in model.parameters() if p.numel() <= 10_000]
-    return [
-        torch.optim.Muon(large, rate, weight_decay=0.03, adjust_lr_fn="match_rms_adamw"),
-        torch.optim.Adam(small, rate),
-    ]
-
-
-def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, nargs="+", help="folders that make_data wrote")
-    parser.add_argument("--out", type=Path, required=True, help="the weights; a checkpoint goes beside them")
-    parser.add_argument("--rounds", type=int, default=2000, help=f"of {_CALLS} calls each")
-    parser.add_argument("--rate", type=float, default=3e-3, help="the highest learning rate")
-    parser.add_argument("--start-from", type=Path, help="a checkpoint")
-    parser.add_argument("--seed", type=int, default=0)
-    args = parser.parse_args(argv)
-    torch.manual_seed(args.seed)
+def fit(plan: Plan, folder: Path, out: Path, seed: int) -> None:
+    """Train on one core. A checkpoint beside the examples lets a run that was stopped go on."""
+    torch.manual_seed(seed)
+    torch.set_num_threads(1)
     torch.set_flush_denormal(True)
-    rng, model, began = np.random.default_rng(args.seed), Model(), time.monotonic()
-    if args.start_from:
-        model.load_state_dict(torch.load(args.start_from, weights_only=True))
-    shards = [sorted(folder.glob("*.npz")) for folder in args.data]
-    if any(len(paths) < 2 for paths in shards):
-        parser.error("a folder holds no examples; run tools.train.make_data first")
-    held_out, calls = read_calls(shards[0][:1]), read_calls([p for paths in shards for p in paths[1:]])
-    optimisers, losses = optimisers_for(model, args.rate), []
-    state: State = [None, None]
-    for done in range(1, args.rounds + 1):
+    model, began, done = Model(plan.units, plan.local_units), time.monotonic(), 0
+    large, small = ([p for p in model.parameters() if (p.numel() > _LARGE) == each] for each in (True, False))
+    optimisers = Muon(large), torch.optim.Adam(small)
+    parts, checkpoint = (model, *optimisers), folder / f"{out.stem}.pt"
+    if checkpoint.exists():
+        done, *saved = torch.load(checkpoint, weights_only=True)
+        for part, values in zip(parts, saved, strict=True):
+            part.load_state_dict(values)
+    kinds, state = [_calls(folder, f"training-{kind}") for kind in ("echo", "noisy")], list[Any]()
+    for number in range(done + 1, plan.rounds + 1):
+        rng = np.random.default_rng([seed, number])
         for optimiser in optimisers:
-            optimiser.param_groups[0]["lr"] = args.rate * min(done / 10, 1, 1.4 * (1.01 - done / args.rounds))
-        if rng.random() < 0.6:  # otherwise the last call's state stays, as it would in a long call
+            optimiser.param_groups[0]["lr"] = plan.rate * min(
+                number / 10, 1, 1.3 * (1.005 - number / plan.rounds)
+            )
+        if (
+            number % _REPORT_ROUNDS == 1 or rng.random() < 0.75
+        ):  # otherwise the state stays, as in a long call
             state = [None, None]
-        for batch in stretches([calls[i] for i in rng.integers(len(calls), size=_CALLS)]):
-            loss, state = loss_of(model, batch, state)
+        chosen = [kinds[int(noisy)] for noisy in rng.random(_CALLS) < plan.noisy_share]
+        calls = [kind[rng.integers(len(kind))] for kind in chosen]
+        for batch in _stretches(calls, first=int(rng.integers(50, 150))):
+            loss, state = _losses(model, batch, state, plan.emphasis)
             model.zero_grad()
-            loss.backward()
-            torch.nn.utils.clip_grad_norm_(model.parameters(), 0.1)
+            loss.sum().backward()
+            torch.nn.utils.clip_grad_norm_(model.parameters(), 0.15)
             for optimiser in optimisers:
                 optimiser.step()
-            losses.append(loss.item())
-        if done % 50 == 0 or done == args.rounds:
-            export(model, args.out)
-            torch.save(model.state_dict(), args.out.with_suffix(".pt"))
-            print(
-                f"round {done}: loss {np.mean(losses):.5f}, held out {validate(model, held_out):.5f}, "
-                f"{time.monotonic() - began:.0f} s",
-                flush=True,
+        if number % _REPORT_ROUNDS == 0 or number == plan.rounds:
+            torch.save([number, *(part.state_dict() for part in parts)], checkpoint)
+            held_out = (
+                validate(model, _calls(folder, f"held-out-{kind}"), plan.emphasis)
+                for kind in ("echo", "noisy")
             )
-            losses.clear()
-
-
-if __name__ == "__main__":
-    main()
+            script.note(
+                f"{out.stem} {number}, {time.monotonic() - began:.0f} s, held out: {' | '.join(held_out)}"
+            )
+    export(model, out)

@@ -1,12 +1,24 @@
 """What loudspeakers, rooms, clocks and microphones do to sound, and a linear filter cannot undo."""
 
+import io
+
 import numpy as np
+import soundfile as sf
 import soxr
 from numpy.random import Generator
 from scipy import fft, ndimage, signal
 
-from tools.train.shaping import active_rms, colour, from_db, log_uniform, ramp, rms, wander, white
+from tools.train.shaping import active_rms, colour, from_db, log_uniform, ramp, rms, through, wander, white
 from tools.train.sources import Material, pick
+
+_CODECS = (
+    ("WAV", "GSM610", 8000),
+    ("WAV", "ULAW", 8000),
+    ("AU", "G723_24", 8000),
+    ("OGG", "OPUS", 8000),
+    ("OGG", "OPUS", 16000),
+    ("OGG", "OPUS", 16000),
+)
 
 
 def compressor_gain(rng: Generator, audio: np.ndarray, rate: int) -> np.ndarray:
@@ -43,10 +55,10 @@ def loudspeaker(rng: Generator, audio: np.ndarray, rate: int) -> np.ndarray:
 def room(rng: Generator, material: Material, rate: int) -> np.ndarray:
     """A measured response, stretched, or a synthetic one. It has unit energy."""
     if rng.random() < 0.5:
-        clip, source = pick(rng, material.rooms)
+        clip, source = pick(rng, material.rooms, -1.5)  # most calls are made in small rooms
         response = soxr.resample(clip[: 3 * source // 2], source * log_uniform(rng, 0.8, 1.25), rate, "MQ")
-        if rng.random() < 0.4:
-            response = response * np.exp(-np.arange(len(response)) / (rate * rng.uniform(0.02, 0.3)))
+        if rng.random() < 0.65:
+            response = response * np.exp(-np.arange(len(response)) / (rate * log_uniform(rng, 0.015, 0.3)))
     else:
         rt60 = log_uniform(rng, 0.08, 1.1)
         time = np.arange(round(rt60 * rate)) / rate
@@ -58,45 +70,37 @@ def room(rng: Generator, material: Material, rate: int) -> np.ndarray:
     return (response / np.linalg.norm(response)).astype(np.float32)
 
 
-def through(audio: np.ndarray, response: np.ndarray) -> np.ndarray:
-    return signal.oaconvolve(audio, response)[: len(audio)].astype(np.float32)
-
-
 def acoustic_path(rng: Generator, material: Material, audio: np.ndarray, rate: int) -> np.ndarray:
-    """A room in which things may move slowly, or change at a stroke."""
-    frames, kind = len(audio), rng.random()
+    """A room in which things may move."""
+    frames = len(audio)
     sound = through(audio, room(rng, material, rate)) if rng.random() < 0.98 else audio
-    if kind < 0.4:
-        depth = from_db(rng.uniform(-35, -3))
+    if rng.random() < 0.4:
+        depth, knots = from_db(rng.uniform(-35, -2)), int(log_uniform(rng, 2, 50))
         for _ in range(2):
             other = through(audio, room(rng, material, rate))
-            other *= rms(sound) / rms(other)
-            sound = sound + depth * wander(rng, frames, int(log_uniform(rng, 2, 50))) * other
-    elif kind < 0.52:
-        other, start = through(audio, room(rng, material, rate)), rng.integers(frames)
-        other = np.roll(other, rng.integers(rate // 150)) * (
-            rms(sound) / rms(other) * from_db(rng.normal(0, 4))
-        )
-        sound = np.r_[sound[:start], other[start:]]
+            sound = sound + (depth * rms(sound) / rms(other)) * wander(rng, frames, knots) * other
+    if rng.random() < 0.07:  # the device itself is carried about, by up to some decimetres
+        late = rate * log_uniform(rng, 2e-5, 4e-4) * wander(rng, frames, int(rng.integers(3, 20)))
+        sound = np.interp(np.arange(frames) - late, np.arange(frames), sound).astype(np.float32)
     if rng.random() < 0.2:
         sound = sound * from_db(rng.uniform(0.3, 4) * wander(rng, frames, int(rng.integers(2, 25))))
-    if rng.random() < 0.08:
-        start, stop = np.sort(rng.integers(0, frames * 3 // 2, 2))
-        sound[start:stop] *= from_db(rng.uniform(-30, 10))
     return sound
 
 
-def delayed(rng: Generator, audio: np.ndarray, rate: int) -> np.ndarray:
-    """Buffers and clocks: a delay that may drift and jump."""
-    frames = len(audio)
-    if rng.random() < 0.35:
-        audio = soxr.resample(audio, rate, rate * (1 + rng.normal(0, 1.5e-4)), "MQ")
-    delay = log_uniform(rng, 0.015, 0.25) if rng.random() < 0.8 else rng.choice([0, rng.uniform(0, 1.25)])
-    delays = np.full(frames, round(delay * rate))
-    for start in np.sort(rng.integers(0, frames, rng.integers(1, 4) if rng.random() < 0.18 else 0)):
-        jump = round(rate * log_uniform(rng, 0.001, 0.4))
-        delays[start:] += jump if rng.random() < 0.5 or jump > delays[start] else -jump
-    return np.r_[np.float32(0), audio].take(np.arange(1, frames + 1) - delays, mode="clip")
+def coded(rng: Generator, parts: list[np.ndarray], rate: int) -> list[np.ndarray]:
+    """Each part through the same telephone or speech codec."""
+    container, subtype, own_rate = _CODECS[rng.integers(len(_CODECS))]
+    squeeze = rng.uniform(0.9, 1) if subtype == "OPUS" else None  # 6 to 30 kbit/s
+
+    def through_codec(audio: np.ndarray) -> np.ndarray:
+        scale, file = 0.07 / active_rms(audio), io.BytesIO()
+        sent = soxr.resample(audio * scale, rate, own_rate, "MQ").clip(-1, 1)
+        sf.write(file, sent, own_rate, subtype, format=container, compression_level=squeeze)
+        file.seek(0)
+        received = np.r_[sf.read(file, len(sent), dtype="float32")[0], np.zeros(100, np.float32)]
+        return soxr.resample(received, own_rate, rate, "MQ")[: len(audio)] / scale
+
+    return [through_codec(part) if part.any() else part for part in parts]
 
 
 def _spectra(parts: list[np.ndarray], rate: int) -> np.ndarray:
@@ -136,6 +140,16 @@ def mangled(rng: Generator, echo: np.ndarray, rate: int) -> np.ndarray:
 
     turns = np.exp(1j * log_uniform(rng, 0.2, 2.5) * patches())
     return _signals(spectra * from_db(rng.uniform(1, 9) * patches()) * turns, len(echo))[0]
+
+
+def ducked(rng: Generator, echo: np.ndarray, voice: np.ndarray, rate: int) -> np.ndarray:
+    """A speakerphone's own switch, which turns the echo down, more so while the near end talks."""
+    step = rate // 100
+    talking = np.abs(voice[: len(voice) // step * step]).reshape(-1, step).max(axis=1) > active_rms(voice)
+    depth = signal.lfilter([0.15], [1, -0.85], ndimage.maximum_filter1d(talking, 15, origin=7)) * rng.uniform(
+        3, 20
+    )
+    return echo * from_db(-ramp(np.r_[0, depth], len(echo)))
 
 
 def hall(rng: Generator, material: Material, rate: int) -> np.ndarray:

@@ -7,39 +7,44 @@ import torch
 from torch import Tensor, nn
 
 from echocancel._atomic import replacing
+from echocancel._native.lanes import PAIR_LIMIT
 from echocancel.engine.room.suppressor.band_features import BAND_FEATURES, FEATURES
 from echocancel.engine.room.suppressor.bands import BANDS
-from echocancel.engine.room.suppressor.network import CONTEXT, UNITS
+from echocancel.engine.room.suppressor.network import CONTEXT
 
-_LOCAL_UNITS = 12
+SHARES = 3  # for each band: the near end's, the voice's, and the careful error's
 
 State = list[tuple[Tensor, Tensor] | None]
 
 
 class Model(nn.Module):
-    def __init__(self) -> None:
+    def __init__(self, units: int, local_units: int) -> None:
         super().__init__()
-        self.entry = nn.Linear(FEATURES, UNITS)
-        self.first, self.second = nn.LSTM(UNITS, UNITS), nn.LSTM(UNITS, UNITS)
-        self.exit = nn.Linear(2 * UNITS, CONTEXT * BANDS + 1)
-        self.local_in = nn.Linear(BAND_FEATURES + CONTEXT, _LOCAL_UNITS)
-        self.local_out = nn.Linear(_LOCAL_UNITS, 1, bias=False)
+        self.entry = nn.Linear(FEATURES, units)
+        self.first, self.second = nn.LSTM(units, units), nn.LSTM(units, units)
+        self.exit = nn.Linear(2 * units, CONTEXT * BANDS + 1)
+        self.local_in = nn.Linear(BAND_FEATURES + CONTEXT, local_units)
+        self.local_out = nn.Linear(local_units, SHARES, bias=False)
         for lstm in self.first, self.second:
-            lstm.bias_ih_l0.data[UNITS : 2 * UNITS] += 1  # start by remembering
+            lstm.bias_ih_l0.data[units : 2 * units] += 1  # start by remembering
 
     def forward(self, features: Tensor, state: State) -> tuple[Tensor, Tensor, State]:
-        """From (steps, calls, FEATURES) to the logits of the gains and of near speech."""
+        """From (steps, calls, FEATURES) to the logits of (steps, calls, SHARES, BANDS) and of near speech."""
         steps, calls, _ = features.shape
         first, first_state = self.first(torch.tanh(self.entry(features)), state[0])
         second, second_state = self.second(first, state[1])
-        context, voice = self.exit(torch.cat([first, second], -1)).split([CONTEXT * BANDS, 1], -1)
-        # With the features' axis first, the shared network is two plain matrix products.
-        planes = torch.cat([features[..., : BAND_FEATURES * BANDS].to(context.dtype), context], -1)
-        planes = planes.view(steps * calls, -1, BANDS).transpose(0, 1).reshape(BAND_FEATURES + CONTEXT, -1)
-        hidden = torch.addmm(self.local_in.bias[:, None], self.local_in.weight, planes).relu_()
-        gains = (self.local_out.weight @ hidden).view(steps, calls, BANDS) + context[..., :BANDS]
+        context, speaking = self.exit(torch.cat([first, second], -1)).split([CONTEXT * BANDS, 1], -1)
+        context = context.reshape(steps * calls, CONTEXT, BANDS)
+        own = features[..., : BAND_FEATURES * BANDS].reshape(steps * calls, BAND_FEATURES, BANDS)
+        for_own, for_context = (
+            w.expand(len(own), -1, -1) for w in self.local_in.weight.split(BAND_FEATURES, 1)
+        )
+        hidden = (
+            torch.baddbmm(self.local_in.bias[:, None], for_own, own).baddbmm_(for_context, context).relu_()
+        )
+        logits = torch.baddbmm(context[:, :SHARES], self.local_out.weight.expand(len(own), -1, -1), hidden)
         carried: State = [(h.detach(), c.detach()) for h, c in (first_state, second_state)]
-        return gains.float(), voice[..., 0].float(), carried
+        return logits.view(steps, calls, SHARES, BANDS), speaking[..., 0], carried
 
 
 @torch.no_grad()
@@ -52,7 +57,7 @@ def export(model: Model, path: Path) -> None:
         "local": torch.cat([model.local_in.weight, model.local_in.bias[:, None], model.local_out.weight.T], 1)
     }
     for name, (matrix, biases) in layers.items():
-        scales = matrix.abs().amax(1) / 127
+        scales = matrix.abs().view(len(matrix), -1, 2).sum(2).amax(1) / (PAIR_LIMIT - 1)
         arrays[f"{name}_weights"] = (matrix / scales[:, None]).round().to(torch.int8)
         arrays[f"{name}_scales"], arrays[f"{name}_biases"] = scales, biases
     with replacing(path) as temporary, temporary.open("wb") as file:

@@ -2,7 +2,7 @@
 
 import numpy as np
 from numpy.random import Generator
-from scipy import fft
+from scipy import fft, signal
 
 
 def rms(audio: np.ndarray) -> float:
@@ -62,3 +62,7 @@ def colour(
     )
     response = np.interp(fft.rfftfreq(size, 1 / rate), hz, gains).astype(np.float32)
     return fft.irfft(fft.rfft(audio.astype(np.float32), size) * response, size)[: len(audio)]
+
+
+def through(audio: np.ndarray, response: np.ndarray) -> np.ndarray:
+    return signal.oaconvolve(audio, response)[: len(audio)].astype(np.float32)

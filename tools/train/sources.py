@@ -8,40 +8,66 @@ import soundfile as sf
 import soxr
 from numpy.random import Generator
 
-from tools.train.shaping import at_level, colour, from_db, log_uniform, rms, wander, white
+from tools.train.shaping import at_level, colour, from_db, log_uniform, rms, white
 
 Clip = tuple[np.ndarray, int]
 
 
+_HELD_OUT = 10  # every tenth voice, noise, room and piece of music is used only for validation
+_SUFFIXES = (".flac", ".opus", ".ogg", ".wav")
+
+
 @dataclass(frozen=True)
 class Material:
-    speech: list[list[Clip]]  # one list for each folder
+    speech: list[Clip]  # one for each voice
     rooms: list[Clip]
     noise: list[Clip]
+    music: list[Clip]
+
+    def part(self, held_out: bool) -> "Material":
+        """The clips for validation, or the others. A kind with too few to split serves both."""
+
+        def chosen(clips: list[Clip]) -> list[Clip]:
+            return [
+                clip for i, clip in enumerate(clips) if (i % _HELD_OUT == _HELD_OUT // 2) == held_out
+            ] or clips
+
+        return Material(*map(chosen, (self.speech, self.rooms, self.noise, self.music)))
 
 
-def read_clips(path: Path) -> list[Clip]:
-    """Read the first channel of one audio file, or of each in a folder."""
-    files = (
-        sorted(p for p in path.rglob("*") if p.suffix.lower() in (".flac", ".wav"))
-        if path.is_dir()
-        else [path]
-    )
-    if not files or not path.exists():
-        raise SystemExit(f"{path} holds no WAV or FLAC files; give a file, or a folder that does")
+def read_material(folder: Path) -> Material:
+    return Material(*(_read_clips(folder / name) for name in ("speech", "rooms", "noise", "music")))
+
+
+def _read_clips(folder: Path) -> list[Clip]:
+    """The first channel of each audio file."""
+    files = sorted(path for path in folder.rglob("*") if path.suffix.lower() in _SUFFIXES)
+    if not files:
+        raise ValueError(f"{folder} holds no audio; fill it with {', '.join(_SUFFIXES)} files")
     return [
-        (audio[:, 0], rate) for audio, rate in (sf.read(p, dtype="float32", always_2d=True) for p in files)
+        (audio[:, 0], rate)
+        for audio, rate in (sf.read(path, dtype="float32", always_2d=True) for path in files)
     ]
 
 
-def pick(rng: Generator, clips: list[Clip]) -> Clip:
-    return clips[rng.integers(len(clips))]
+def pick(rng: Generator, clips: list[Clip], power: float = 0.7) -> Clip:
+    """A clip, with odds that go as its length to `power`."""
+    odds = np.array([len(audio) / rate for audio, rate in clips]) ** power
+    return clips[rng.choice(len(clips), p=odds / odds.sum())]
+
+
+def excerpt(rng: Generator, clip: Clip, frames: int, rate: int, speed: float) -> np.ndarray:
+    """`frames` of a clip from anywhere, looped if need be, at level 1."""
+    audio, source = clip
+    places = rng.integers(len(audio)) + np.arange(round(frames / rate * source * speed) + 100)
+    return at_level(soxr.resample(audio.take(places, mode="wrap"), source * speed, rate, "LQ")[:frames], 0)
 
 
 def _phrase(rng: Generator, clip: Clip, seconds: float, speed: float, rate: int) -> np.ndarray:
     """Cut about `seconds` from a clip, between quiet points, and change its speed and pitch."""
     audio, source = clip
-    step = source // 100
+    step, start = source // 100, int(rng.integers(max(len(audio) - 8 * source, 0) + 1))
+    audio = audio[start : start + 8 * source]
     powers = np.square(audio[: len(audio) // step * step]).reshape(-1, step).mean(axis=1)
     length = min(round(100 * seconds), len(powers))
     start = int(rng.integers(len(powers) - length + 1))
@@ -62,26 +88,27 @@ def _with_treble(rng: Generator, audio: np.ndarray, rate: int) -> np.ndarray:
     )
 
 
-def talker(rng: Generator, material: Material, frames: int, rate: int, busy: float) -> np.ndarray:
-    """One voice that speaks for about the fraction `busy` of the time. The first folder is used most."""
-    folder = material.speech[0 if rng.random() < 0.55 else rng.integers(len(material.speech))]
-    clip, speed = pick(rng, folder), log_uniform(rng, 0.8, 1.25)
-    audio, position = np.zeros(frames, np.float32), round(rate * rng.exponential(3 * (1 - busy)))
-    position = min(position, frames * 3 // 4)
+def talker(
+    rng: Generator, material: Material, frames: int, rate: int, busy: float, start: float | None = None
+) -> np.ndarray:
+    """One voice that speaks for about the fraction `busy` of the time, from `start` seconds on."""
+    clip, speed = pick(rng, material.speech), log_uniform(rng, 0.8, 1.2)
+    audio = np.zeros(frames, np.float32)
+    position = min(
+        round(rate * (rng.exponential(3 * (1 - busy)) if start is None else start)), frames * 7 // 8
+    )
     while position < frames:
-        if len(clip[0]) < 8 * clip[1] or rng.random() < 0.1:
-            clip = pick(rng, folder)
+        if rng.random() < 0.07:
+            clip = pick(rng, material.speech)
         part = _phrase(rng, clip, log_uniform(rng, 0.4, 6), speed, rate)[: frames - position]
         audio[position : position + len(part)] = part * from_db(rng.normal(0, 2.5))
         position += len(part) + round(rate * rng.exponential(2 * (1 - busy) / busy))
-    if rate > 16000 and rng.random() < 0.8:
+    if rate > 16000 >= clip[1] and rng.random() < 0.8:
         audio = _with_treble(rng, audio, rate)
-    return colour(rng, audio, rate, rng.uniform(0, 5), rng.normal(0, 1.3), log_uniform(rng, 20, 250))
+    return colour(rng, audio, rate, rng.uniform(0, 4), rng.normal(0, 1.2), log_uniform(rng, 20, 250))
 
 
-def _note(
-    rng: Generator, hz: float, frames: int, rate: int, partials: np.ndarray, decay: float
-) -> np.ndarray:
+def note(rng: Generator, hz: float, frames: int, rate: int, partials: np.ndarray, decay: float) -> np.ndarray:
     time = np.arange(frames, dtype=np.float32) / rate
     phase = 2 * np.pi * hz * time + rng.choice([0, 0, 0.004]).item() * hz * np.sin(35 * time)
     tone = sum(np.sin(float(k) * phase) / float(k) ** 1.2 for k in partials if k * hz < 0.45 * rate)
@@ -95,7 +122,7 @@ def music(rng: Generator, frames: int, rate: int) -> np.ndarray:
         root, decay = log_uniform(rng, 55, 900), rng.choice([0.3, 3, 9]).item()
         partials = np.arange(1, rng.integers(3, 14)) if rng.random() < 0.75 else rng.uniform(1, 9, 5)
         length = beat * int(rng.integers(1, 5))
-        notes = [_note(rng, root * 2 ** (n / 12), length, rate, partials, decay) for n in (0, 2, 4, 7, 9, 12)]
+        notes = [note(rng, root * 2 ** (n / 12), length, rate, partials, decay) for n in (0, 2, 4, 7, 9, 12)]
         for start in range(0, frames, length):
             audio[start : start + length] += notes[rng.integers(6)][: frames - start] * rng.uniform(0.4, 1)
     if rng.random() < 0.6:
@@ -112,42 +139,7 @@ def tones(rng: Generator, frames: int, rate: int) -> np.ndarray:
     while position < frames:
         length = round(rate * log_uniform(rng, 0.1, 2.5))
         partials = np.r_[1, rng.uniform(1.05, 2.7, rng.integers(3))]
-        tone = _note(rng, log_uniform(rng, 300, 2500), length, rate, partials, decay)
+        tone = note(rng, log_uniform(rng, 300, 2500), length, rate, partials, decay)
         audio[position : position + length] = tone[: frames - position]
         position += length + round(rate * rng.choice([0, 0.1, 1]))
-    return audio
-
-
-def background(rng: Generator, material: Material, frames: int, rate: int) -> np.ndarray:
-    """Coloured noise at level 1, at times with recorded noise, hum, or knocks."""
-    audio = at_level(colour(rng, white(rng, frames), rate, rng.uniform(0, 5), rng.uniform(-7, 0.5)), 0)
-    if rng.random() < 0.3:
-        audio *= from_db(rng.uniform(1, 4) * wander(rng, frames, int(rng.integers(3, 40))))
-    if rng.random() < 0.3:
-        clip, source = pick(rng, material.noise)
-        speed = log_uniform(rng, 0.6, 1.5)
-        part = np.resize(np.roll(clip, rng.integers(len(clip))), round(frames / rate * source * speed) + 100)
-        audio += at_level(soxr.resample(part, source * speed, rate, "LQ")[:frames], rng.uniform(-5, 10))
-    if rng.random() < 0.15:
-        audio += _note(rng, log_uniform(rng, 50, 600), frames, rate, np.arange(1, 5), 0) * rng.uniform(0.2, 2)
-    for _ in range(rng.integers(1, 15) if rng.random() < 0.25 else 0):
-        start, length = rng.integers(frames - rate), round(rate * log_uniform(rng, 0.01, 0.4))
-        knock = colour(rng, white(rng, length), rate, 6, rng.uniform(-9, 1)) * np.geomspace(1, 0.003, length)
-        audio[start : start + length] += at_level(knock, rng.uniform(0, 18))
-    return at_level(audio, 0)
-
-
-def far_end(rng: Generator, material: Material, frames: int, rate: int) -> np.ndarray:
-    """Mostly speech; otherwise music, speech over music, or speech cut by tones or noise."""
-    audio, kind = at_level(talker(rng, material, frames, rate, rng.uniform(0.5, 1)), 0), rng.random()
-    if kind < 0.14:
-        audio = at_level(music(rng, frames, rate), 0) + audio * rng.choice([0, 0, 1, 3]).item()
-    elif kind < 0.23:
-        start, stop = np.sort(rng.integers(0, frames, 2))
-        other = tones(rng, frames, rate) if kind < 0.21 else background(rng, material, frames, rate)
-        audio[start:stop] = at_level(other, rng.uniform(-6, 6))[start:stop]
-    if rng.random() < 0.65:
-        audio += background(rng, material, frames, rate) * rms(audio) * from_db(rng.uniform(-65, -12))
-    if rng.random() < 0.15:
-        audio = colour(rng, audio, rate, 0, high_hz=rng.uniform(3400, 7500))
     return audio

@@ -8,20 +8,25 @@ from typing import NamedTuple
 import numpy as np
 
 from echocancel._native.decorators import entry, inlined, kernel
+from echocancel._native.lanes import WIDTH, pack
 from echocancel.engine.config import Config, example_config
 from echocancel.engine.line.hybrid_filter import LineFilter, doubt, new_line_filter, subtract
 from echocancel.engine.line.suppressor import Suppressor, new_suppressor, suppress
 from echocancel.engine.line.trials import Trials, expect_new_echo, judge, new_trials
 from echocancel.engine.line.window import Window, delayed, follow, new_window
 from echocancel.engine.stages.delay_search import (
+    HALVES,
     NOT_FOUND,
     DelaySearch,
     find_delay,
+    has_sound,
     new_delay_search,
-    refined_lag,
+    note_far,
+    note_mic,
+    refined_peak,
 )
-from echocancel.engine.stages.filter_bank import OVERLAP, FilterBank, analyse, new_filter_bank, new_spectrum
-from echocancel.engine.stages.history import History, append, frame_start, is_audio, new_history
+from echocancel.engine.stages.filter_bank import FilterBank, analyse, new_filter_bank
+from echocancel.engine.stages.history import BROKEN, Inlet, is_audio, new_inlet, take
 
 CONVERGED = 0.1  # the filter leaves less than this of the echo's power
 _JUMP_HOPS = 2  # the search wanders by less than this on one echo
@@ -32,11 +37,10 @@ class _Listener(NamedTuple):
     """The room profile's framing and delay search."""
 
     bank: FilterBank
-    far: History
-    mic: History
+    far: Inlet
+    mic: Inlet
     search: DelaySearch
-    far_spectrum: np.ndarray
-    mic_spectrum: np.ndarray
+    no_turn: np.ndarray  # both directions of a line run on one clock
 
 
 class Stages(NamedTuple):
@@ -51,10 +55,10 @@ class Stages(NamedTuple):
 def new_stages(config: Config) -> Stages:
     rate = config.sample_rate
     bank, max_delay = new_filter_bank(rate), config.samples(config.max_delay_ms)
-    far, mic = (new_history(rate, 1, OVERLAP * bank.hop, 0) for _ in range(2))
+    far, mic = (new_inlet(rate, 1, bank.hop) for _ in range(2))
     search, f = new_delay_search(max_delay, bank.hop), new_line_filter(config)
     return Stages(
-        listener=_Listener(bank, far, mic, search, new_spectrum(bank), new_spectrum(bank)),
+        listener=_Listener(bank, far, mic, search, pack(np.ones(HALVES * WIDTH, complex))),
         window=new_window(rate, len(f.held), max_delay),
         filter=f,
         trials=new_trials(bank.hop),
@@ -64,12 +68,16 @@ def new_stages(config: Config) -> Stages:
 
 
 @kernel
-def _listen(s: _Listener) -> int:
-    """Search this hop. Return the delay in samples, or NOT_FOUND."""
-    analyse(s.bank, s.far.samples[0], frame_start(s.far, 0), s.far_spectrum)
-    analyse(s.bank, s.mic.samples[0], frame_start(s.mic, 0), s.mic_spectrum)
-    lag = find_delay(s.search, s.far_spectrum, s.mic_spectrum)
-    return NOT_FOUND if lag == NOT_FOUND else round(refined_lag(s.search, lag) * s.bank.hop)
+def _listen(s: _Listener, second: int) -> int:
+    """Search the first or `second` hop of a step. Return the delay in samples, or NOT_FOUND."""
+    spectrum = s.bank.spectrum
+    if not second:
+        analyse(s.bank, s.far.samples[0], spectrum)
+        note_far(s.search, spectrum)
+    analyse(s.bank, s.mic.samples[0], spectrum)
+    note_mic(s.search, second, spectrum, spectrum, s.no_turn)
+    lag = find_delay(s.search, 1) if second and has_sound(s.search) else NOT_FOUND
+    return NOT_FOUND if lag == NOT_FOUND else round(refined_peak(s.search.scores, lag) * s.bank.hop)
 
 
 @inlined
@@ -107,7 +115,8 @@ def run(s: Stages, far: np.ndarray, mic: np.ndarray, out: np.ndarray) -> int:
     state, verdict = f.now[0], trials.now[0]
     while start < frames:
         stop = min(start + hop - filled[0] % hop, frames)
-        bad += append(listener.far, far, start, stop) + append(listener.mic, mic, start, stop)
+        bad += take(listener.far, filled[0] % hop, far, start, stop)
+        bad += take(listener.mic, filled[0] % hop, mic, start, stop)
         for n in range(start, stop):
             played = delayed(window, _cleaned(far[n]) if abs(far[n]) > _NOTHING else 0.0)
             error = subtract(f, played, _cleaned(mic[n]))
@@ -116,8 +125,10 @@ def run(s: Stages, far: np.ndarray, mic: np.ndarray, out: np.ndarray) -> int:
             )
         filled[0] = (filled[0] + stop - start) % trials.samples
         start = stop
+        if not f.sums[0].held + f.sums[0].candidate + state.uncertainty + verdict.leak < 1e30:
+            return BROKEN + stop
         if filled[0] == 0:
             judge(trials, f)
         if filled[0] % hop == 0:
-            _follow_search(window, f, trials, _listen(listener), hop)
+            _follow_search(window, f, trials, _listen(listener, 1 - filled[0] // hop % 2), hop)
     return bad

@@ -9,7 +9,7 @@ from echocancel.engine.config import Config
 from echocancel.engine.line import loop
 from echocancel.engine.line.hybrid_filter import SILENCE
 from echocancel.engine.line.trials import MAX_LEAK
-from echocancel.engine.state_file import Learned
+from echocancel.engine.state_file import LOUDEST_PATH, Learned
 from echocancel.engine.stats import Stats
 
 
@@ -35,7 +35,7 @@ class Line:
         return 0  # both directions of a line run on one clock
 
     def feed_far(self, far: np.ndarray) -> None:
-        """There is never a shortfall, so the canceller never calls this."""
+        """The frames are skipped, and the search finds the delay that is left."""
 
     def stats(self) -> Stats:
         verdict, place = self.stages.trials.now[0], self.stages.window.now[0]
@@ -68,11 +68,12 @@ class Line:
     def restore(self, learned: Learned) -> None:
         f, window, weights = self.stages.filter, self.stages.window, learned["weights"]
         if (
-            not 0 < learned["leak"] <= MAX_LEAK
+            np.abs(weights).max() > LOUDEST_PATH
+            or not 0 < learned["leak"] <= MAX_LEAK
             or not 0 <= learned["offset_samples"] <= window.max_offset
             or not -1 <= learned["delay_samples"] <= len(window.far) + self.stages.trials.samples * 2
         ):
-            raise ValueError("the leak or the delay is out of range")
+            raise ValueError("the echo, the leak or the delay is out of range")
         f.held[:] = f.candidate[:] = f.learner.weights[:] = weights
         self.stages.trials.now["leak"], self.stages.trials.now["has_path"] = learned["leak"], weights.any()
         window.now["offset"], window.now["delay"] = learned["offset_samples"], learned["delay_samples"]

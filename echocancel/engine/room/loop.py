@@ -6,29 +6,43 @@ import numpy as np
 
 from echocancel._native.decorators import entry, inlined
 from echocancel.engine.config import Config, example_config
-from echocancel.engine.room.alignment import Alignment, align, follow_drift, new_alignment, slide
+from echocancel.engine.room.aligning.listening import note_ends
+from echocancel.engine.room.aligning.locator import Locator, locate, new_locator, postpone, search_again
+from echocancel.engine.room.aligning.window import (
+    new_window,
+    read_far,
+)
 from echocancel.engine.room.echo_watch import EchoWatch, new_echo_watch, watch
-from echocancel.engine.room.framing import Framing, analyse_ends, exchange, missing, new_framing, synthesise
-from echocancel.engine.room.levels import Levels, new_levels, track_levels
-from echocancel.engine.room.meter import Meter, far_is_alone, measure, new_meter
-from echocancel.engine.room.subtractor import Subtractor, new_subtractor, subtract
+from echocancel.engine.room.framing import (
+    Framing,
+    exchange,
+    missing,
+    new_framing,
+    synthesise,
+    take_far_hop,
+)
+from echocancel.engine.room.meter import Meter, measure, new_meter
+from echocancel.engine.room.subtracting.subtractor import (
+    Subtractor,
+    new_subtractor,
+    subtract,
+)
 from echocancel.engine.room.suppressor.gains import Suppressor, listen, new_suppressor, suppress
-from echocancel.engine.room.voice_guard import VoiceGuard, guard, new_voice_guard
-from echocancel.engine.stages.delay_search import new_delay_search
 from echocancel.engine.stages.filter_bank import bin_count, new_filter_bank
-from echocancel.engine.stages.history import append
-from echocancel.filters.subband import GROUP
+from echocancel.engine.stages.history import BROKEN
+from echocancel.filters.subband import (
+    GROUP,
+)
 
 _DRIFT_REACH_MS = 2000  # history beyond max_delay_ms: an hour at 500 ppm adds 1800 ms to the delay
+_SPAN_MS = 720  # of the window, at least: two echoes half a second apart, and the tail of the later one
 
 
 class Stages(NamedTuple):
     framing: Framing
-    alignment: Alignment
-    levels: Levels
+    locator: Locator
     subtractor: Subtractor
     watch: EchoWatch
-    guard: VoiceGuard
     suppressor: Suppressor
     meter: Meter
 
@@ -37,17 +51,20 @@ def new_stages(config: Config) -> Stages:
     rate, channels = config.sample_rate, config.far_channels
     bank = new_filter_bank(rate)
     hop, blocks = bank.hop, len(bank.frequencies)
-    taps = GROUP * -(-config.samples(config.tail_ms) // (GROUP * hop))
+    tail, span = (
+        -(-config.samples(ms) // (GROUP * hop)) for ms in (config.tail_ms, max(config.tail_ms, _SPAN_MS))
+    )
     max_offset = config.samples(config.max_delay_ms + _DRIFT_REACH_MS)
-    search = new_delay_search(config.samples(config.max_delay_ms), hop, config.samples(_DRIFT_REACH_MS))
+    window, subtractor = (
+        new_window(bank, channels, GROUP * span, max_offset),
+        new_subtractor(blocks, channels, tail, span),
+    )
     return Stages(
-        framing=new_framing(bank, rate, channels, max_offset + (taps + 1) * hop),
-        alignment=new_alignment(bank, search, channels, taps, max_offset),
-        levels=new_levels(blocks),
-        subtractor=new_subtractor(blocks, channels, taps),
+        framing=new_framing(bank, rate, channels, max_offset),
+        locator=new_locator(bank, window, subtractor.groups, config.samples(config.max_delay_ms)),
+        subtractor=subtractor,
         watch=new_echo_watch(),
-        guard=new_voice_guard(blocks),
-        suppressor=new_suppressor(bin_count(bank), config.suppression),
+        suppressor=new_suppressor(bin_count(bank), config),
         meter=new_meter(),
     )
 
@@ -55,24 +72,31 @@ def new_stages(config: Config) -> Stages:
 @inlined
 def _clean_hop(s: Stages) -> None:
     heard = s.framing.heard
-    analyse_ends(s.framing)
-    align(s.alignment, s.framing, s.subtractor)
-    track_levels(s.levels, s.alignment.line, s.alignment.now[0].tap, heard)
-    subtract(s.subtractor, s.alignment.line, s.levels, heard)
-    follow_drift(s.alignment, s.framing, s.subtractor, s.levels)
-    watch(s.watch, s.framing, s.alignment)
-    voice = listen(s.suppressor, s.framing, s.alignment, s.subtractor, s.watch)
-    alone = far_is_alone(s.meter, s.levels, voice)
-    guard(s.guard, s.subtractor, heard, voice, alone, s.watch.now[0].subtracting)
-    suppress(s.suppressor, s.guard.result)
-    measure(s.meter, alone, voice, heard, s.subtractor.error, s.suppressor.output)
+    note_ends(s.locator.ears, s.framing)
+    read_far(s.locator.window, s.framing)
+    subtract(s.subtractor, s.locator.window.line, heard)
+    watch(s.watch, s.framing, s.locator)
+    voice = listen(s.suppressor, s.framing, s.locator, s.subtractor, s.watch)
+    suppress(s.suppressor, s.framing, s.locator, s.subtractor, s.watch)
+    measure(s.meter, s.locator, s.subtractor, voice, heard, s.suppressor.output)
     synthesise(s.framing, s.suppressor.output)
+    locate(s.locator, s.framing, s.subtractor)
+
+
+@inlined
+def _is_finite(s: Stages) -> bool:
+    """Whatever goes wrong soon reaches the filters' error, the output, the network or the window's place."""
+    echo = s.locator.window.now[0].offset + s.locator.now[0].delay + s.locator.drift.now[0].rate
+    return (
+        abs(s.subtractor.now[0].slow_energy + s.framing.output[0] + s.suppressor.network.cells[0] + echo)
+        < 1e30
+    )
 
 
 @entry(lambda: [(new_stages(example_config("room")), np.float32)])
 def run(s: Stages, far: np.ndarray, mic: np.ndarray, out: np.ndarray) -> int:
-    """Fill `out`, and count the bad samples. Far frames beyond the last of `mic` add to the delay."""
-    far_frames = len(far) // len(s.framing.far.samples)
+    """Fill `out`, and count the bad samples. Whole hops of `far` beyond the end of `mic` add to the delay."""
+    hop, far_frames = s.framing.bank.hop, len(far) // len(s.framing.far.samples)
     frames = min(far_frames, len(mic), len(out))
     bad = start = int(np.int64(0))  # a literal 0 would compile the stages once more
     while start < frames:
@@ -80,8 +104,12 @@ def run(s: Stages, far: np.ndarray, mic: np.ndarray, out: np.ndarray) -> int:
         bad += exchange(s.framing, far, mic, out, start, min(end_of_hop, frames))
         if end_of_hop <= frames:
             _clean_hop(s)
+            if not _is_finite(s):
+                return BROKEN + end_of_hop
         start = end_of_hop
-    if far_frames > frames:
-        bad += append(s.framing.far, far, frames, far_frames)
-        slide(s.alignment, s.subtractor, s.framing.bank.hop, float(far_frames - frames))
+    for start in range(frames, far_frames - hop + 1, hop):
+        bad += take_far_hop(s.framing, far, start)
+        postpone(s.locator, s.subtractor, float(hop))
+    if far_frames - frames > hop:
+        search_again(s.locator)
     return bad

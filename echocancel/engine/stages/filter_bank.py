@@ -1,8 +1,9 @@
 """The filter bank: 20 ms frames every 5 ms, in bins about 50 Hz wide at every sample rate.
 
 Bin k is centred on (k + 1/2) rate / size. With that half-bin shift a frame has size / 2 bins, all
-complex, which fill whole lanes. The transform is a two-stage DFT of (size / 16) by 16 points, which
-takes any size that 16 divides, allocates nothing, and costs under a microsecond at 16 kHz.
+complex, which fill whole lanes. The transform is a two-stage DFT of 16 by (size / 16) points, which takes
+any size that 16 divides. The frame is real, so between the stages a row needs only eight complex numbers,
+and they share one value: the real parts in its first half, and the imaginary parts in its second.
 """
 
 from functools import cache
@@ -11,20 +12,21 @@ from typing import NamedTuple
 import numpy as np
 
 from echocancel._native.decorators import inlined, kernel
-from echocancel._native.lane_math import new_sum, plus, sum_of
 from echocancel._native.lanes import (
     WIDTH,
     Lanes,
     blocks_for,
-    conj,
     from_parts,
+    halves,
     imag,
     lanes,
     load,
     pack,
     power,
     real,
+    reverse,
     store,
+    swap_halves,
     total,
     zeros,
 )
@@ -37,18 +39,18 @@ _KAISER_BETA = 5.0  # lower leaks between bins, which caps the echo removed; hig
 
 class FilterBank(NamedTuple):
     hop: int
-    analysis_window: np.ndarray  # (size / 16, 16)
+    analysis_window: np.ndarray  # (size,)
     synthesis_window: np.ndarray
-    first_stage: np.ndarray  # (rows, size / 32 + 1) complex: a line and its mirror image share a factor
-    twiddles: np.ndarray  # (rows, 2, 16)
-    second_stage: np.ndarray  # (16, 2, 16)
-    places: np.ndarray  # (rows, 16): the bin that each result of the second stage belongs in
-    signs: np.ndarray  # (rows, 16): -1 where that result is the conjugate of its bin
-    row_weights: np.ndarray  # (rows,): 1/2 for a middle row, which holds each of its bins twice
+    first_stage: np.ndarray  # (16, 16)
+    twiddles: np.ndarray  # (rows + 1, 2, 16): the factors on a row and on its swapped halves; the last is -i
+    second_stage: np.ndarray  # (outputs, pairs, 2): cosines and sines; a row and its mirror image are a pair
+    signs: np.ndarray  # (blocks, 2, 16): -1 where a result is its bin's conjugate, and 0 above the last bin
+    half_sample: np.ndarray  # (blocks, 2, 16): a delay that makes the transform its own inverse
     frequencies: np.ndarray  # (blocks, 16), in radians a sample
-    frame: np.ndarray  # (size / 16 + 1, 16) scratch; the extra line is the first one's mirror image
-    folded: np.ndarray  # (size / 32 + 1, 2, 16) scratch: the difference and the sum of each such pair
-    rows: np.ndarray  # (rows, 2, 16) scratch
+    frame: np.ndarray  # (size,): what `transform` reads
+    rows: np.ndarray  # (rows + 1, 16) scratch
+    pairs: np.ndarray  # (pairs, 2, 16) scratch
+    spectrum: np.ndarray  # (blocks, 2, 16) scratch, for any stage that needs one within a call
 
 
 def hop_for(sample_rate: int) -> int:
@@ -58,8 +60,8 @@ def hop_for(sample_rate: int) -> int:
 
 def new_filter_bank(sample_rate: int) -> FilterBank:
     tables = _tables(hop_for(sample_rate))
-    frame, folded, rows = (zeros(*scratch.shape) for scratch in (tables.frame, tables.folded, tables.rows))
-    return tables._replace(frame=frame, folded=folded, rows=rows)
+    scratch = {name: zeros(*getattr(tables, name).shape) for name in ("frame", "rows", "pairs", "spectrum")}
+    return tables._replace(**scratch)  # type: ignore[arg-type]
 
 
 def new_spectrum(bank: FilterBank) -> np.ndarray:
@@ -75,83 +77,113 @@ def impulse_response(bank: FilterBank, weights: np.ndarray, delay: float) -> np.
     size, offset = OVERLAP * bank.hop, round(delay)
     weights = weights * np.exp(-1j * (delay - offset) * bank.frequencies.reshape(-1, 1)[: len(weights)])
     lags = np.arange(1 - size, size)
-    spread = np.correlate(bank.synthesis_window.ravel(), bank.analysis_window.ravel(), "full") / bank.hop
-    waves = size * np.fft.ifft(weights, size, axis=0)[lags].T * np.exp(1j * np.pi * lags / size)
-    response = np.zeros(offset + len(waves) * bank.hop + len(lags), np.float32)
+    spread = np.correlate(bank.synthesis_window, bank.analysis_window, "full") / bank.hop
+    waves = 2 * size * np.fft.ifft(weights, size, axis=0)[lags].T * np.exp(1j * np.pi * lags / size)
+    early = max(-offset, 0)  # what lies before no delay at all is cut off
+    response = np.zeros(early + offset + len(waves) * bank.hop + len(lags), np.float32)
     for tap, wave in enumerate(waves):
-        response[offset + tap * bank.hop :][: len(lags)] += wave.real * spread
-    return response[size - 1 :]
+        response[early + offset + tap * bank.hop :][: len(lags)] += wave.real * spread
+    return response[early + size - 1 :]
 
 
 @cache
 def _tables(hop: int) -> FilterBank:
     size = OVERLAP * hop
-    height, lane = size // WIDTH, np.arange(WIDTH)
-    row, line = np.arange((height + 1) // 2), np.arange(height // 2 + 1)
-    once = np.where(2 * line == height, 0.5, 1)  # a middle line is its own mirror image
+    rows, blocks, half = size // WIDTH, blocks_for(size // 2), np.arange(WIDTH // 2) + 0.5
     window = np.kaiser(size, _KAISER_BETA)
     window /= np.linalg.norm(window)  # so that a bin's power is the signal's power
     dual = window / np.tile(np.square(window).reshape(OVERLAP, hop).sum(axis=0), OVERLAP)
-    k = row[:, np.newaxis] + height * lane
-    mirrored = k >= size // 2
-
-    def turns(fraction: np.ndarray) -> np.ndarray:
-        return np.exp(-2j * np.pi * fraction)
-
+    first = 2 * np.pi * np.outer(np.arange(WIDTH), half) / WIDTH
+    turn = np.r_[2 * np.pi * np.outer(np.arange(rows), half) / size, np.full((1, len(half)), np.pi / 2)]
+    pair = np.arange((rows // 2 + 2) // 2 * 2)
+    once = np.sign(rows - 2 * pair) / 2 + 0.5  # a middle row is its own mirror image, and the rest is padding
+    second = 2 * np.pi * np.outer(np.arange(rows // (2 if rows % 2 else 4) + 1), pair) / rows
+    k = np.arange(blocks * WIDTH)
     bank = FilterBank(
         hop=hop,
-        analysis_window=pack(window),
-        synthesis_window=pack(dual * 2 / size),
-        first_stage=(once * turns(np.outer(row + 0.5, line) / height)).astype(np.complex64),
-        twiddles=pack(turns(np.outer(row + 0.5, lane) / size).ravel()),
-        second_stage=pack(turns(np.outer(lane, lane) / WIDTH).ravel()),
-        places=np.where(mirrored, size - 1 - k, k).astype(np.uint32),
-        signs=np.where(mirrored, -1, 1).astype(np.float32),
-        row_weights=np.where(2 * row + 1 == height, 0.5, 1).astype(np.float32),
-        frequencies=pack(2 * np.pi * (np.arange(blocks_for(size // 2) * WIDTH) + 0.5) / size),
-        frame=zeros(height + 1, WIDTH),
-        folded=zeros(len(line), 2, WIDTH),
-        rows=zeros(len(row), 2, WIDTH),
+        analysis_window=pack(window).ravel(),
+        synthesis_window=pack(dual / size).ravel(),
+        first_stage=pack(np.c_[np.cos(first), -np.sin(first)].ravel()),
+        twiddles=pack((np.c_[np.cos(turn), np.cos(turn)] + 1j * np.c_[np.sin(turn), -np.sin(turn)]).ravel()),
+        second_stage=np.stack([once * np.cos(second), once * np.sin(second)], axis=-1).astype(np.float32),
+        signs=pack((k < size // 2) * np.where(k % WIDTH < len(half), 1 + 1j, 1 - 1j)),
+        half_sample=pack(np.exp(-1j * np.pi * (k + 0.5) / size)),
+        frequencies=pack(2 * np.pi * (k + 0.5) / size),
+        frame=zeros(size),
+        rows=zeros(rows + 1, WIDTH),
+        pairs=zeros(len(pair), 2, WIDTH),
+        spectrum=zeros(blocks, 2, WIDTH),
     )
     return shared(bank)
 
 
 @inlined
-def _part_by_part(factor: complex, z: Lanes) -> Lanes:
-    return from_parts(factor.real * real(z), factor.imag * imag(z))
+def _turned(row: Lanes, twiddle: Lanes) -> Lanes:
+    return row * real(twiddle) + swap_halves(row) * imag(twiddle)
+
+
+@inlined
+def _first_stage(bank: FilterBank) -> None:
+    """The 16-point DFT of each row's samples, and then the sum and the difference of each pair of rows."""
+    frame, rows, count = bank.frame, bank.rows, len(bank.rows) - 1
+    for row in range(count):
+        result = lanes(0.0)
+        for column in range(WIDTH):
+            result += frame[row + count * column] * load(bank.first_stage, column)
+        store(rows, row, _turned(result, load(bank.twiddles, row)))
+    store(rows, count, lanes(0.0))
+    minus_i = imag(load(bank.twiddles, count))
+    for pair in range(len(bank.pairs)):
+        early, late = load(rows, pair), load(rows, count - pair)
+        store(bank.pairs, pair, from_parts(early + late, swap_halves(early - late) * minus_i))
+
+
+@inlined
+def _second_stage(bank: FilterBank) -> None:
+    """The DFT across the rows. One sum gives two outputs, or four if their number is even."""
+    rows, factors, count = bank.rows, bank.second_stage, len(bank.rows) - 1
+    for k in range(len(factors)):
+        even, odd = lanes(0j), lanes(0j)
+        for pair in range(0, len(bank.pairs), 2):
+            a, b = load(bank.pairs, pair), load(bank.pairs, pair + 1)
+            even += from_parts(factors[k, pair, 0] * real(a), factors[k, pair, 1] * imag(a))
+            odd += from_parts(factors[k, pair + 1, 0] * real(b), factors[k, pair + 1, 1] * imag(b))
+        store(rows, k, real(even + odd) + imag(even + odd))
+        store(rows, count - k, real(even + odd) - imag(even + odd))
+        if count % 2 == 0:
+            store(rows, count // 2 - k, real(even - odd) - imag(even - odd))
+            store(rows, count // 2 + k, real(even - odd) + imag(even - odd))
 
 
 @kernel
-def _across_lanes(rows: np.ndarray, matrix: np.ndarray) -> None:
-    """Replace each row with its 16-point DFT."""
-    for row in range(len(rows)):
-        result = new_sum(0j)
-        for lane in range(WIDTH):
-            result = plus(result, complex(rows[row, 0, lane], rows[row, 1, lane]) * load(matrix, lane))
-        store(rows, row, sum_of(result))
+def transform(bank: FilterBank, spectrum: np.ndarray) -> None:
+    """Fill `spectrum` from `bank.frame`, which is already windowed."""
+    _first_stage(bank)
+    _second_stage(bank)
+    for block in range(len(spectrum)):
+        mirrored = swap_halves(reverse(load(bank.rows, len(bank.rows) - 2 - block)))
+        bins, signs = halves(load(bank.rows, block), mirrored), load(bank.signs, block)
+        store(spectrum, block, from_parts(real(bins) * real(signs), imag(bins) * imag(signs)))
 
 
 @kernel
-def analyse(bank: FilterBank, signal: np.ndarray, start: int, spectrum: np.ndarray) -> None:
-    """Fill `spectrum` from the frame that begins at signal[start]."""
-    frame, folded, rows, height = bank.frame, bank.folded, bank.rows, len(bank.analysis_window)
-    for line in range(height):
-        store(frame, line, load(signal, start + WIDTH * line) * load(bank.analysis_window, line))
-    store(frame, height, lanes(0.0))
-    for line in range(len(folded)):
-        early, late = load(frame, line), load(frame, height - line)
-        store(folded, line, from_parts(early - late, early + late))
-    for row in range(len(rows)):
-        result = new_sum(0j)
-        for line in range(len(folded)):
-            result = plus(result, _part_by_part(bank.first_stage[row, line], load(folded, line)))
-        store(rows, row, sum_of(result) * load(bank.twiddles, row))
-    _across_lanes(rows, bank.second_stage)
-    for row in range(len(rows)):
-        for lane in range(WIDTH):
-            k = np.int64(bank.places[row, lane])
-            spectrum[k // WIDTH, 0, k % WIDTH] = rows[row, 0, lane]
-            spectrum[k // WIDTH, 1, k % WIDTH] = rows[row, 1, lane] * bank.signs[row, lane]
+def analyse(bank: FilterBank, signal: np.ndarray, spectrum: np.ndarray) -> None:
+    """Fill `spectrum` from the frame at the start of `signal`."""
+    for at in range(0, len(bank.frame), WIDTH):
+        store(bank.frame, at, load(signal, at) * load(bank.analysis_window, at))
+    transform(bank, spectrum)
+
+
+@inlined
+def _unfold(bank: FilterBank, spectrum: np.ndarray) -> None:
+    """Lay complex bins out as `size` real numbers, as a Hartley transform would have them."""
+    frame = bank.frame
+    for block in range(len(spectrum)):
+        z = load(spectrum, block) * load(bank.half_sample, block) * real(load(bank.signs, block))
+        early, late = real(z) - imag(z), reverse(0 - real(z) - imag(z))
+        at, mirror = block * WIDTH, len(frame) - (block + 1) * WIDTH
+        store(frame, at, early)
+        store(frame, mirror, late + early if mirror == at else late)
 
 
 @kernel
@@ -159,31 +191,17 @@ def overlap_add(bank: FilterBank, spectrum: np.ndarray, signal: np.ndarray) -> N
     """Move `signal` a hop towards its start, and add the frame that `spectrum` describes.
 
     `signal` is a hop longer than a frame, and that last hop stays zero.
-    The frame is real, so it is also the real part of the forward transform of the conjugate.
     """
-    rows = bank.rows
-    for row in range(len(rows)):
-        for lane in range(WIDTH):
-            k = np.int64(bank.places[row, lane])
-            rows[row, 0, lane] = spectrum[k // WIDTH, 0, k % WIDTH]
-            rows[row, 1, lane] = -spectrum[k // WIDTH, 1, k % WIDTH] * bank.signs[row, lane]
-    _across_lanes(rows, bank.second_stage)
-    for row in range(len(rows)):
-        store(rows, row, conj(load(rows, row) * load(bank.twiddles, row)) * bank.row_weights[row])
-    frame, height = bank.frame, len(bank.synthesis_window)
-    for line in range(len(bank.folded)):
-        result = new_sum(0j)
-        for row in range(len(rows)):
-            result = plus(result, _part_by_part(bank.first_stage[row, line], load(rows, row)))
-        odd, even = real(sum_of(result)), imag(sum_of(result))
-        store(frame, line, even + odd)
-        store(frame, height - line, 2 * even if 2 * line == height else even - odd)
-    for line in range(height):
-        windowed = load(frame, line) * load(bank.synthesis_window, line)
-        store(signal, WIDTH * line, load(signal, WIDTH * line + bank.hop) + windowed)
+    _unfold(bank, spectrum)
+    transform(bank, bank.spectrum)
+    _unfold(bank, bank.spectrum)
+    for at in range(0, len(bank.frame), WIDTH):
+        store(
+            signal, at, load(signal, at + bank.hop) + load(bank.frame, at) * load(bank.synthesis_window, at)
+        )
 
 
-@kernel
+@inlined
 def energy(spectrum: np.ndarray) -> float:
     summed = lanes(0.0)
     for block in range(len(spectrum)):

@@ -1,4 +1,7 @@
-"""The recent samples of one end, cleaned of bad values and of rumble on the way in."""
+"""The recent samples of each end, cleaned of bad values and of rumble on the way in.
+
+Samples wait until a hop is whole, so that nothing after this depends on how the stream was cut up.
+"""
 
 from typing import NamedTuple
 
@@ -6,30 +9,55 @@ import numpy as np
 
 from echocancel._limits import LOUDEST
 from echocancel._native.decorators import inlined, kernel
-from echocancel._native.lanes import zeros
+from echocancel._native.lane_math import (
+    fill,
+)
+from echocancel._native.lanes import (
+    WIDTH,
+    if_greater,
+    load,
+    load_short,
+    maximum,
+    store,
+    store_short,
+    zeros,
+)
+from echocancel.engine.stages.filter_bank import OVERLAP, FilterBank, transform
 
 # Rumble is not echo, but it is worth 3-5 dB of ERLE on laptops. At 100 Hz this costs 0.1 dB.
 HIGH_PASS_HZ = 40.0
+BROKEN = 1 << 50  # more than any count of bad samples: a loop returns it once its state is not finite
 _NOTHING = 1e-10  # samples below this become zero, so that nothing downstream turns denormal
 
 
-class History(NamedTuple):
-    samples: np.ndarray  # (channels, capacity + frame): a ring whose start repeats after its end
-    position: np.ndarray  # (1,): where the next sample goes
-    memory: np.ndarray  # (channels, 2): the high-pass's state
-    capacity: int
-    frame: int
+class Inlet(NamedTuple):
+    """One frame of each channel. Its last hop is the one that is arriving."""
+
+    samples: np.ndarray  # (channels, frame)
+    memory: np.ndarray  # (channels, 4): the high-pass's last two inputs and outputs
+    hop: int
     high_pass: tuple[float, float, float]  # gain, a1 and a2 of a second-order Butterworth
 
 
-def new_history(sample_rate: int, channels: int, frame: int, reach: int) -> History:
-    """`reach` is how many samples before the newest a frame may end."""
+class History(NamedTuple):
+    """Seconds of the far end, in 16 bits."""
+
+    samples: np.ndarray  # (channels, capacity + frame): a ring whose start repeats after its end
+    position: np.ndarray  # (1,): where the next hop goes
+    capacity: int
+
+
+def new_inlet(sample_rate: int, channels: int, hop: int) -> Inlet:
     k = np.tan(np.pi * HIGH_PASS_HZ / sample_rate)
     gain = 1 / (1 + np.sqrt(2) * k + k * k)
     high_pass = float(gain), float(2 * (k * k - 1) * gain), float((1 - np.sqrt(2) * k + k * k) * gain)
-    capacity = reach + frame
-    samples = zeros(channels, capacity + frame)
-    return History(samples, np.zeros(1, np.int64), np.zeros((channels, 2)), capacity, frame, high_pass)
+    return Inlet(zeros(channels, OVERLAP * hop), np.zeros((channels, 4)), hop, high_pass)
+
+
+def new_history(channels: int, hop: int, reach: int) -> History:
+    """`reach` is how many samples before the newest a frame may end."""
+    capacity = (reach // hop + 1 + OVERLAP) * hop
+    return History(zeros(channels, capacity + OVERLAP * hop, dtype=np.int16), np.zeros(1, np.int64), capacity)
 
 
 @inlined
@@ -38,33 +66,81 @@ def is_audio(sample: float) -> bool:
     return abs(sample) <= LOUDEST
 
 
+@inlined
+def _copy_audio(audio: np.ndarray, start: int, step: int, out: np.ndarray) -> int:
+    bad = 0
+    for n in range(len(out)):
+        sample = audio[start + n * step]
+        out[n] = sample if is_audio(sample) else np.float32(0)
+        bad += not is_audio(sample)
+    return bad
+
+
 @kernel
-def append(history: History, audio: np.ndarray, start: int, stop: int) -> int:
-    """Take in frames `start` to `stop` of interleaved `audio`. Return how many samples were bad."""
-    gain, a1, a2 = history.high_pass
-    bad, position, channels = 0, 0, len(history.samples)
+def take(inlet: Inlet, filled: int, audio: np.ndarray, start: int, stop: int) -> int:
+    """Add frames of interleaved `audio` to the `filled` that this hop has. Return how many were bad."""
+    (channels, frame), bad = inlet.samples.shape, 0
     for channel in range(channels):
-        z1, z2, position = history.memory[channel, 0], history.memory[channel, 1], history.position[0]
-        for frame in range(start, stop):
-            good = is_audio(audio[frame * channels + channel])
-            bad += not good
-            x = gain * audio[frame * channels + channel] if good else 0.0
-            y = x + z1
-            z1, z2 = z2 - 2 * x - a1 * y, x - a2 * y
-            if abs(y) < _NOTHING:
-                y = 0.0
-                if abs(z1) + abs(z2) < _NOTHING:
-                    z1 = z2 = 0.0
-            history.samples[channel, position] = y
-            if position < history.frame:
-                history.samples[channel, history.capacity + position] = y
-            position = position + 1 if position + 1 < history.capacity else 0
-        history.memory[channel, 0], history.memory[channel, 1] = z1, z2
-    history.position[0] = position
+        samples, at = inlet.samples[channel], frame - inlet.hop + filled
+        for n in range(0 if filled else frame - inlet.hop):
+            samples[n] = samples[n + inlet.hop]
+        if channels == 1:  # a constant step lets the loop vectorise
+            bad += _copy_audio(audio, start, 1, samples[at : at + stop - start])
+        else:
+            bad += _copy_audio(audio, start * channels + channel, channels, samples[at : at + stop - start])
+    if filled + stop - start == inlet.hop:
+        _high_pass(inlet)
     return bad
 
 
 @inlined
-def frame_start(history: History, age: int) -> int:
-    """Return where in `samples` the frame starts that ended `age` samples ago."""
-    return (history.position[0] - history.frame - age) % history.capacity
+def _high_pass(inlet: Inlet) -> None:
+    (gain, a1, a2), frame = inlet.high_pass, inlet.samples.shape[1]
+    for channel in range(len(inlet.samples)):
+        samples, memory = inlet.samples[channel], inlet.memory[channel]
+        x1, x2, y1, y2 = memory[0], memory[1], memory[2], memory[3]
+        for n in range(frame - inlet.hop, frame, 2):  # in twos, so that neither output waits for the other
+            u, v = np.float64(samples[n]), np.float64(samples[n + 1])
+            early, late = gain * (u - 2 * x1 + x2), gain * (v - 2 * u + x1)
+            y2, y1 = early - a1 * y1 - a2 * y2, late - a1 * early + (a1 * a1 - a2) * y1 + a1 * a2 * y2
+            samples[n], samples[n + 1], x1, x2 = y2, y1, v, u
+        if abs(y1) + abs(y2) < _NOTHING:
+            y1 = y2 = 0.0
+        memory[0], memory[1], memory[2], memory[3] = x1, x2, y1, y2
+        for at in range((frame - inlet.hop) // WIDTH * WIDTH, frame, WIDTH):
+            x = load(samples, at)
+            store(samples, at, if_greater(maximum(x, 0 - x), _NOTHING, x, 0.0))
+
+
+@kernel
+def remember(history: History, inlet: Inlet) -> None:
+    """Append the hop that `inlet` has just completed."""
+    hop, frame, position = inlet.hop, inlet.samples.shape[1], history.position[0]
+    for channel in range(len(history.samples)):
+        for step in range(0, hop, WIDTH):
+            at = min(step, hop - WIDTH)
+            samples = load(inlet.samples, (channel, frame - hop + at))
+            store_short(history.samples, (channel, position + at), samples)
+            if position < frame:
+                store_short(history.samples, (channel, history.capacity + position + at), samples)
+    history.position[0] = position + hop if position + hop < history.capacity else 0
+
+
+@kernel
+def analyse_past(bank: FilterBank, history: History, channel: int, age: int, spectrum: np.ndarray) -> None:
+    """Fill `spectrum` from the frame that ended `age` samples ago. What is not in the history is silence."""
+    size = len(bank.frame)
+    if age + size > history.capacity:
+        fill(spectrum, 0.0)
+        return
+    start = history.position[0] - size - age
+    start += history.capacity * ((start < 0) - (start >= history.capacity))
+    for at in range(0, size, WIDTH):
+        store(
+            bank.frame,
+            at,
+            load_short(history.samples, (channel, start + at)) * load(bank.analysis_window, at),
+        )
+    for n in range(max(size + age, 0), size):
+        bank.frame[n] = 0
+    transform(bank, spectrum)

@@ -6,36 +6,42 @@ bursts, which is most of the delay that a call can afford.
 """
 
 import math
-from functools import cache, partial
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from echocancel._native.border import Bound
 from echocancel._native.decorators import entry
+from echocancel._native.lane_math import smooth
+from echocancel._native.lanes import WIDTH, blocks_for, lanes, load, total
 from echocancel._native.layout import shared
 
 _CROSSINGS = 24  # of the sinc on each side; more makes a steeper filter and a longer delay
 _KAISER_BETA = 8.0  # 80 dB in the stop band
 _CUTOFF = 0.92  # of the lower Nyquist frequency: flat up to 0.82 of it, and 80 dB down from 1.03
-_STEPS = 512  # table entries per crossing; interpolating between them errs by less than -100 dB
+_PHASES = 256  # in the table, for each crossing; interpolating between them errs by less than -90 dB
 
 
 class _Position(NamedTuple):
-    sinc: np.ndarray
-    now: np.ndarray  # of the first output frame in the input, the step to the next, and the sinc's scale
+    taps: np.ndarray  # (phases + 1, width): the filter for each fraction of a sample
+    now: np.ndarray  # of the first output frame in the input, and the step to the next
     channels: int
 
 
-@cache
-def _sinc() -> np.ndarray:
-    grid = np.arange(_CROSSINGS * _STEPS + 1) / _STEPS
-    window = np.kaiser(2 * len(grid) - 1, _KAISER_BETA)[len(grid) - 1 :]
-    return shared(np.concatenate([np.sinc(grid) * window, [0.0]]).astype(np.float32))
+@lru_cache(maxsize=8)
+def _taps(scale: float) -> np.ndarray:
+    reach, phases = math.ceil(_CROSSINGS / scale), math.ceil(_PHASES * scale)
+    offsets = (
+        np.arange(WIDTH * blocks_for(2 * reach)) - (reach - 1) - np.arange(phases + 1)[:, np.newaxis] / phases
+    )
+    inside = np.maximum(1 - (offsets * scale / _CROSSINGS) ** 2, 0)
+    window = (inside > 0) * np.i0(_KAISER_BETA * np.sqrt(inside)) / np.i0(_KAISER_BETA)
+    return shared((scale * np.sinc(offsets * scale) * window).astype(np.float32))
 
 
-def _new_position(channels: int) -> _Position:
-    return _Position(_sinc(), np.zeros(3), channels)
+def _new_position(scale: float, channels: int) -> _Position:
+    return _Position(_taps(scale), np.zeros(2), channels)
 
 
 def _silence(frames: int, channels: int) -> np.ndarray:
@@ -55,7 +61,7 @@ class Resampler:
         self._reach = math.ceil(_CROSSINGS / self._scale)
         self._held = _silence(self._reach, channels)
         self._position = float(self._reach)  # of the next output frame, in `_held`
-        self._interpolate = Bound(_interpolate, partial(_new_position, channels))
+        self._interpolate = Bound(_interpolate, partial(_new_position, self._scale, channels))
 
     @property
     def held_seconds(self) -> float:
@@ -66,14 +72,10 @@ class Resampler:
         if self._bypass:
             return block
         source = np.concatenate([self._held, block])
-        step = self._step * (1 + self.trim)
-        frames = max(math.ceil((len(source) - self._reach - self._position) / step), 0)
-        out = _silence(frames, source.shape[1])
-        self._interpolate.state.now[:] = self._position, step, self._scale
-        self._interpolate(source, source[:0], out)
-        self._position += frames * step
+        out = self._converted(source)
+        self._position += len(out) * self._step * (1 + self.trim)
         spent = int(self._position) - self._reach
-        self._held = source[spent:]
+        self._held = source[spent:].copy()  # or it would keep the whole block alive
         self._position -= spent
         return out
 
@@ -81,21 +83,38 @@ class Resampler:
         """End the stream, and return what was held back."""
         return self.process(_silence(0 if self._bypass else self._reach, self._held.shape[1]))
 
+    def peek(self) -> np.ndarray:
+        """Return what `flush` would, and leave the stream open."""
+        if self._bypass:
+            return self._held[:0]
+        return self._converted(np.concatenate([self._held, _silence(self._reach, self._held.shape[1])]))
 
-@entry(lambda: [(_new_position(1), np.float32)])
-def _interpolate(p: _Position, source: np.ndarray, _: np.ndarray, out: np.ndarray) -> int:
-    position, step, scale, sinc, channels = p.now[0], p.now[1], p.now[2], p.sinc, p.channels
-    reach = _CROSSINGS / scale
+    def _converted(self, source: np.ndarray) -> np.ndarray:
+        step = self._step * (1 + self.trim)
+        frames = max(math.ceil((len(source) - self._reach - self._position) / step), 0)
+        out, rows = _silence(frames, source.shape[1]), _silence(source.shape[1], len(source) + WIDTH)
+        rows[:, : len(source)] = source.T
+        self._interpolate.state.now[:] = self._position - (self._reach - 1), step
+        self._interpolate(rows, source[:0], out)
+        return out
+
+
+@entry(lambda: [(_new_position(1.0, 1), np.float32)])
+def _interpolate(p: _Position, rows: np.ndarray, _: np.ndarray, out: np.ndarray) -> int:
+    """`rows` holds one channel after another."""
+    taps, channels, (phases, width), length = p.taps, p.channels, p.taps.shape, len(rows) // p.channels
     for frame in range(len(out) // channels):
-        centre = position + frame * step
-        first = max(math.ceil(centre - reach), 0)
-        last = min(math.floor(centre + reach), len(source) // channels - 1)
+        place = p.now[0] + frame * p.now[1]
+        start = int(place)
+        if not 0 <= start <= length - width:
+            break
+        between = (place - start) * (phases - 1)
+        phase = min(int(between), phases - 2)
         for channel in range(channels):
-            total = 0.0
-            for tap in range(first, last + 1):
-                place = abs(tap - centre) * scale * _STEPS
-                index = int(place)
-                weight = sinc[index] + (place - index) * (sinc[index + 1] - sinc[index])
-                total += source[tap * channels + channel] * weight
-            out[frame * channels + channel] = total * scale
+            early, late = lanes(0.0), lanes(0.0)
+            for tap in range(0, width, WIDTH):
+                samples = load(rows, channel * length + start + tap)
+                early += samples * load(taps, (phase, tap))
+                late += samples * load(taps, (phase + 1, tap))
+            out[frame * channels + channel] = total(smooth(early, late, between - phase))
     return 0

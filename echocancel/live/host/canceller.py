@@ -11,12 +11,10 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from echocancel._limits import MAX_FAR_CHANNELS, MAX_RATE, MIN_RATE
+from echocancel._limits import MAX_FAR_CHANNELS, MAX_PLAY_RATE, MAX_RATE, MIN_PLAY_RATE, MIN_RATE
 from echocancel.live.config import (
     DEFAULT_BUFFER_MS,
-    MAX_PLAY_RATE,
     MAX_UNREAD_SECONDS,
-    MIN_PLAY_RATE,
     LiveConfig,
 )
 from echocancel.live.host.connection import Connection

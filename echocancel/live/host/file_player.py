@@ -5,13 +5,12 @@ from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
-from echocancel._limits import MAX_FAR_CHANNELS
+from echocancel._limits import MAX_FAR_CHANNELS, MAX_PLAY_RATE, MIN_PLAY_RATE
 from echocancel.formats.pipes import Tap
 from echocancel.formats.raw import RawFormat
 from echocancel.formats.reading import Reader, open_recording
 from echocancel.formats.recording import TrackChoice
 from echocancel.formats.sources import open_sources
-from echocancel.live.config import MAX_PLAY_RATE, MIN_PLAY_RATE
 from echocancel.live.host.connection import Connection
 
 _AHEAD_SECONDS = 3.0  # kept queued in case the disk stalls

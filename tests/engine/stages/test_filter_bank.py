@@ -7,19 +7,19 @@ from tools.compile.standalone import standalone
 
 
 @standalone
-def round_trip(bank, signal, start, spectrum, output):
-    analyse(bank, signal, start, spectrum)
+def round_trip(bank, signal, spectrum, output):
+    analyse(bank, signal, spectrum)
     overlap_add(bank, spectrum, output)
 
 
-@pytest.mark.parametrize("rate", [8000, 11025, 16000, 44100, 96000])
+@pytest.mark.parametrize("rate", [8000, 8800, 11025, 16000, 44100, 96000])
 def test_matches_numpys_fft_and_gives_the_signal_back(rate):
     bank = new_filter_bank(rate)
     hop, size = bank.hop, OVERLAP * bank.hop
     signal = np.random.default_rng(0).standard_normal(2 * size, np.float32)
     spectrum, output = new_spectrum(bank), zeros(size + hop)
     for start in range(0, size, hop):
-        round_trip(bank, signal, start, spectrum, output)
+        round_trip(bank, signal[start:], spectrum, output)
     frame = signal[start : start + size] * bank.analysis_window.ravel()
     expected = np.fft.fft(frame, 2 * size)[1:size:2]
     assert unpack_complex(spectrum)[: size // 2] == pytest.approx(expected, abs=1e-5)

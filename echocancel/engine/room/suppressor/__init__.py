@@ -2,5 +2,6 @@
 
 It reads the stages before it, and changes none of them.
 
-May import: engine.room, engine.stages, filters, _native
+May import: engine.room, engine.room.aligning, engine.room.subtracting, engine.stages, engine.config,
+filters, _native
 """

@@ -1,37 +1,68 @@
-"""The suppressor's 64 bands: single bins where a voice's harmonics are strong, and wider ones above."""
+"""The suppressor's 64 bands: single bins where a voice's harmonics are strong, and wider ones above.
 
+Their widths are powers of two up to 8 kHz, so that bins are pooled in whole lanes.
+"""
+
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from echocancel._native.decorators import kernel
-from echocancel._native.lanes import WIDTH, blocks_for, pack
+from echocancel._native.decorators import inlined, kernel
+from echocancel._native.lanes import (
+    WIDTH,
+    Lanes,
+    blocks_for,
+    lanes,
+    load,
+    pack,
+    pair_sums,
+    store,
+)
+from echocancel._native.layout import shared
 
-# In bins of 50 Hz. The first 48 bands reach 4 kHz and the first 60 reach 8 kHz; the last takes the rest.
-_WIDTHS = [1] * 24 + [2] * 16 + [3] * 8 + [5, 5, 5, 5, 6, 6, 7, 7, 8, 8, 9, 9] + [40, 60, 80, 620]
+# In bins of 50 Hz. The first 50 bands reach 4 kHz and the first 60 reach 8 kHz; the last takes the rest.
+_WIDTHS = [1] * 32 + [2] * 16 + [8] * 12 + [48, 64, 80, 608]
 BANDS = len(_WIDTHS)
-BAND_BLOCKS = BANDS // WIDTH
+WIDE_BLOCK = 10  # the first block of bins above 8 kHz
+ROWS = WIDE_BLOCK + 4  # what `pool` takes: a row for each block below that, and for each band above
 
 
 class Bands(NamedTuple):
-    edges: np.ndarray  # (BANDS + 1,): each band's first bin
-    shares: np.ndarray  # (BAND_BLOCKS, 16): 1 / the bins in each band, or 0 if it lies above this rate's top
+    shares: np.ndarray  # (BANDS,): 1 / the bins in each band, or 0 if it lies above this rate's top
     band_of: np.ndarray  # (bins,), padded to whole blocks
+    row_of: np.ndarray  # (blocks,)
 
 
+@cache
 def new_bands(bins: int) -> Bands:
-    edges = np.minimum(np.cumsum([0, *_WIDTHS]), bins)
-    widths = np.diff(edges)
-    band_of = np.repeat(np.arange(BANDS), widths)
-    return Bands(
-        edges=edges.astype(np.uint64),
-        shares=pack((widths > 0) / np.maximum(widths, 1)),
-        band_of=np.pad(band_of, (0, blocks_for(bins) * WIDTH - bins), "edge").astype(np.uint64),
-    )
+    widths = np.diff(np.minimum(np.cumsum([0, *_WIDTHS]), bins))
+    band_of = np.pad(np.repeat(np.arange(BANDS), widths), (0, -bins % WIDTH), "edge")
+    row_of = np.minimum(np.arange(blocks_for(bins)), np.maximum(band_of[::WIDTH] - BANDS + ROWS, WIDE_BLOCK))
+    shares = pack((widths > 0) / np.maximum(widths, 1)).ravel()
+    return shared(Bands(shares, band_of.astype(np.uint8), row_of.astype(np.uint8)))
+
+
+@inlined
+def _pairs_at(rows: np.ndarray, row: int) -> Lanes:
+    return pair_sums(load(rows, row), load(rows, row + 1))
+
+
+@kernel
+def pool(bands: Bands, rows: np.ndarray, means: np.ndarray) -> None:
+    """Fill (BANDS,) `means` from (ROWS, 16) sums, and clear those."""
+    wide = pair_sums(_pairs_at(rows, WIDE_BLOCK), _pairs_at(rows, WIDE_BLOCK + 2))  # four lanes for each band
+    upper = pair_sums(pair_sums(_pairs_at(rows, 4), _pairs_at(rows, 6)), pair_sums(_pairs_at(rows, 8), wide))
+    for block, sums in enumerate((load(rows, 0), load(rows, 1), _pairs_at(rows, 2), upper)):
+        store(means, block * WIDTH, sums * load(bands.shares, block * WIDTH))
+    for row in range(ROWS):
+        store(rows, row, lanes(0.0))
 
 
 @kernel
 def spread(bands: Bands, by_band: np.ndarray, by_bin: np.ndarray) -> None:
     """Give each bin its band's value."""
-    for k in range(len(by_bin)):
+    for k in range(min(len(by_bin), WIDE_BLOCK * WIDTH)):
         by_bin[k] = by_band[bands.band_of[k]]
+    for k in range(WIDE_BLOCK * WIDTH, len(by_bin), WIDTH):
+        store(by_bin, k, lanes(by_band[bands.band_of[k]]))

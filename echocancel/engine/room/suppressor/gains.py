@@ -1,47 +1,83 @@
-"""Removes the echo that the filters leave, by a gain for each band. It adds no latency.
+"""Removes the echo that the filters leave, and lowers the background, by a gain for each band.
 
-The network runs every 10 ms, and its gains serve that hop and the next.
+The network runs every 10 ms, and its gains serve that hop and the next, so it adds no latency. It gives two
+shares: how much of a band comes from the near end, and how much of that is voice. The first removes echo.
+The second holds the background at one level, from the first echo to the end of the call.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from echocancel._native.decorators import kernel
-from echocancel._native.lane_math import exp, log, sigmoid
-from echocancel._native.lanes import WIDTH, first, load, maximum, minimum, sqrt, store, zeros
-from echocancel.engine.room.alignment import Alignment
+from echocancel._native.decorators import inlined, kernel
+from echocancel._native.lane_math import (
+    exp,
+    log,
+    sigmoid,
+    smooth,
+)
+from echocancel._native.lanes import (
+    WIDTH,
+    Lanes,
+    blocks_for,
+    first,
+    lanes,
+    load,
+    maximum,
+    minimum,
+    pack,
+    sqrt,
+    store,
+    zeros,
+)
+from echocancel.engine.config import Config
+from echocancel.engine.room.aligning.locator import Locator
 from echocancel.engine.room.echo_watch import EchoWatch
-from echocancel.engine.room.framing import Framing
-from echocancel.engine.room.subtractor import Subtractor
+from echocancel.engine.room.framing import (
+    Framing,
+    ends_step,
+)
+from echocancel.engine.room.subtracting.subtractor import (
+    Subtractor,
+)
 from echocancel.engine.room.suppressor.band_features import (
-    ERROR,
     Features,
     describe_bands,
-    gather,
     new_features,
 )
-from echocancel.engine.room.suppressor.bands import BANDS, Bands, new_bands, spread
+from echocancel.engine.room.suppressor.band_powers import (
+    ERROR,
+    BandPowers,
+    gather,
+    new_band_powers,
+)
+from echocancel.engine.room.suppressor.bands import BANDS, spread
 from echocancel.engine.room.suppressor.call_features import describe_call
 from echocancel.engine.room.suppressor.comfort_noise import ComfortNoise, add_comfort_noise, new_comfort_noise
-from echocancel.engine.room.suppressor.network import Network, infer, new_network
-from echocancel.filters.subband import SILENCE
+from echocancel.engine.room.suppressor.network import CARE, NEAR, SPEAKING, VOICE, Network, infer, new_network
+from echocancel.engine.room.suppressor.voice_guard import guard
+from echocancel.filters.subband import (
+    SILENCE,
+)
 
 _BACKGROUND_MEAN, _BACKGROUND_SPREAD = 2.0, 5.0  # a steady noise's mean and usual peaks, over its valleys
 _DEEPEST = -12.0  # the natural log of the least gain: 104 dB down
+_LOWERING = 1 / 30  # a step: the background sinks in 0.3 s
+_VOICE_LIFT, _VOICE_EXPONENT = 1.1, 1.0
+_NOISE_FLOOR = 1e-4  # the most of the background's power that noise suppression leaves
 
 
 class Strength(NamedTuple):
-    """Exponents on the network's gains. Higher ones remove more echo, and more voice with it."""
-
-    with_voice: float
+    with_voice: (
+        float  # exponents on the near end's share. Higher ones remove more echo, and more voice with it.
+    )
     without_voice: float
-    comfort: float  # the power of the comfort noise, over the background's
-    lift: float  # on the gains, first: the network hedges, and would take a little from even a clear voice
+    background: float  # the share of its power that is kept
+    lift: float  # on the shares, first: the network hedges, and would take a little from even a clear voice
 
 
 STRENGTHS = {
-    "off": Strength(0.0, 0.0, 0.0, 1.0),
+    "off": Strength(0.0, 0.0, 1.0, 1.0),
     "gentle": Strength(1.0, 0.8, 0.1, 1.4),
     "normal": Strength(2.0, 1.6, 0.02, 1.25),
     "strong": Strength(3.0, 6.0, 0.0, 1.1),
@@ -49,72 +85,99 @@ STRENGTHS = {
 
 
 class Suppressor(NamedTuple):
-    bands: Bands
+    powers: BandPowers
     features: Features
     network: Network
     comfort_noise: ComfortNoise
     strength: Strength
     by_band: np.ndarray  # (2, BANDS): gains, and the comfort noise's amplitudes
     gains: np.ndarray  # (bins,)
-    voice: np.ndarray  # (1,): the chance that someone is speaking at the near end
+    care: np.ndarray  # (bins,): for `guard`
+    now: (
+        np.ndarray
+    )  # (2,): the chance that someone is speaking at the near end, and how far the background is lowered
     output: np.ndarray  # (blocks, 2, 16): the result
+    denoising: bool
 
 
-def new_suppressor(bins: int, suppression: str) -> Suppressor:
-    bands = new_bands(bins)
-    blocks = len(bands.band_of) // WIDTH
-    gains = zeros(blocks * WIDTH)
-    gains[:] = 1
+def new_suppressor(bins: int, config: Config) -> Suppressor:
+    blocks, strength = blocks_for(bins), STRENGTHS[config.suppression]
+    if config.noise_suppression:
+        strength = strength._replace(background=min(strength.background, _NOISE_FLOOR))
     return Suppressor(
-        bands=bands,
-        features=new_features(blocks),
-        network=new_network(),
+        powers=new_band_powers(bins),
+        features=new_features(),
+        network=new_network(network_for(config)),
         comfort_noise=new_comfort_noise(zeros(blocks * WIDTH)),
-        strength=STRENGTHS[suppression],
+        strength=strength,
         by_band=zeros(2, BANDS),
-        gains=gains,
-        voice=zeros(1),
+        gains=pack(np.ones(blocks * WIDTH)).ravel(),
+        care=zeros(blocks * WIDTH),
+        now=np.array([0.0, config.noise_suppression]),
         output=zeros(blocks, 2, WIDTH),
+        denoising=config.noise_suppression,
     )
+
+
+def network_for(config: Config) -> str:
+    """With no gains to choose, a small network is enough to tell who is speaking."""
+    return "noise" if config.noise_suppression else "detector" if config.suppression == "off" else "echo"
+
+
+@inlined
+def _share(logits: Lanes, lift: float, exponent: float) -> Lanes:
+    return minimum(exp(maximum(exponent * log(minimum(lift * sigmoid(logits), 1)), _DEEPEST)), 1)
 
 
 @kernel
 def _choose_gains(s: Suppressor, engaged: float) -> None:
-    """Run the network on the last two hops. `engaged` fades from its gains, at 1, to no change, at 0."""
-    describe_bands(s.features, s.bands)
-    infer(s.network, s.features.values)
-    strength, logits = s.strength, s.network.logits
-    s.voice[0] = first(sigmoid(load(logits, BANDS)))
-    exponent = engaged * (
-        strength.without_voice + s.voice[0] * (strength.with_voice - strength.without_voice)
-    )
+    """`engaged` fades the removal of echo from whole, at 1, to none."""
+    strength, logits, speaking, lowered = s.strength, s.network.logits, s.now[0], s.now[1]
+    exponent = engaged * (strength.without_voice + speaking * (strength.with_voice - strength.without_voice))
+    kept = 1 + lowered * (strength.background - 1)
+    # A sound that is neither steady nor a voice may be echo while the far end plays. Otherwise it is left.
+    kept_other = kept if s.denoising else 1 + engaged * (kept - 1)
     for at in range(0, BANDS, WIDTH):
-        lifted = minimum(strength.lift * sigmoid(load(logits, at)), 1)
-        gain = minimum(exp(maximum(exponent * log(lifted), _DEEPEST)), 1)
-        background, error = load(s.features.noise, (1, at)), load(s.features.powers, (ERROR, at)) + SILENCE
+        near, voice = (
+            _share(load(logits, NEAR + at), strength.lift, exponent),
+            _share(load(logits, VOICE + at), _VOICE_LIFT, _VOICE_EXPONENT),
+        )
+        background, error = load(s.features.noise, (1, at)), load(s.powers.means, (ERROR, at)) + SILENCE
+        steady = minimum(_BACKGROUND_SPREAD * background / error, 1)
+        gain = near * near * smooth(smooth(lanes(kept_other), kept, steady), 1, voice * voice)
         # Where a band holds only the background, keep some of that. Elsewhere, imitate it.
-        genuine = minimum(_BACKGROUND_SPREAD * background / error, 1)
-        store(s.by_band, (0, at), maximum(gain, np.sqrt(strength.comfort) * genuine))
-        missing = (1 - gain * gain) * (1 - genuine * genuine)
-        store(s.by_band, (1, at), sqrt(strength.comfort * _BACKGROUND_MEAN * background * missing))
-    spread(s.bands, s.by_band[0], s.gains)
-    spread(s.bands, s.by_band[1], s.comfort_noise.amplitudes)
+        gain = maximum(gain, kept * steady * steady)
+        store(s.by_band, (0, at), sqrt(gain))
+        store(s.by_band, (1, at), sqrt(_BACKGROUND_MEAN * background * maximum(kept - gain, 0)))
+    spread(s.powers.bands, s.by_band[0], s.gains)
+    spread(s.powers.bands, s.by_band[1], s.comfort_noise.amplitudes)
 
 
 @kernel
-def listen(s: Suppressor, f: Framing, a: Alignment, subtractor: Subtractor, w: EchoWatch) -> float:
+def listen(s: Suppressor, f: Framing, loc: Locator, subtractor: Subtractor, w: EchoWatch) -> float:
     """Take in a hop, choose gains in every second one, and return the chance of near speech."""
-    place = a.now[0]
-    gather(s.features, subtractor, a.line, place.tap, f.heard)
-    if f.clock[0] % (2 * f.bank.hop) == 0:
-        describe_call(s.features.values, a.search, subtractor, w, place.lag, place.found)
-        _choose_gains(s, w.now[0].engaged)
-    return s.voice[0]
+    gather(s.powers, f, loc, subtractor)
+    if ends_step(f):
+        describe_bands(s.features, s.powers)
+        describe_call(s.features, f, loc, subtractor, w)
+        infer(s.network, s.features.values)
+        s.now[0], s.now[1] = (
+            first(sigmoid(load(s.network.logits, SPEAKING))),
+            min(s.now[1] + _LOWERING * loc.now[0].found, 1.0),
+        )
+        for at in range(0, BANDS, WIDTH):
+            store(s.by_band, (0, at), sigmoid(load(s.network.logits, CARE + at)))
+        spread(s.powers.bands, s.by_band[0], s.care)
+        if s.strength.background < 1:
+            _choose_gains(s, w.now[0].engaged)
+    return s.now[0]
 
 
 @kernel
-def suppress(s: Suppressor, error: np.ndarray) -> None:
+def suppress(s: Suppressor, f: Framing, loc: Locator, subtractor: Subtractor, w: EchoWatch) -> None:
     """Fill `s.output` from one hop of what the filters have left."""
-    for block in range(len(error)):
-        store(s.output, block, load(error, block) * load(s.gains, block * WIDTH))
-    add_comfort_noise(s.comfort_noise, s.output)
+    guard(subtractor, f.heard, loc.now[0].found, s.care, w.now[0].subtracting, s.output)
+    if s.strength.background < 1:
+        for block in range(len(s.output)):
+            store(s.output, block, load(s.output, block) * load(s.gains, block * WIDTH))
+        add_comfort_noise(s.comfort_noise, s.output)

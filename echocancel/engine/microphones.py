@@ -1,0 +1,84 @@
+"""One signal path for each microphone, of either profile, driven as one."""
+
+import logging
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+
+from echocancel._limits import LOUDEST
+from echocancel._native.border import Bound
+from echocancel.engine.config import Config
+from echocancel.engine.line.profile import Line
+from echocancel.engine.room.profile import Room
+from echocancel.engine.stages.history import BROKEN
+from echocancel.engine.state_file import Learned
+from echocancel.engine.stats import Stats
+
+_log = logging.getLogger("echocancel")
+
+
+class Profile(Protocol):
+    """The whole signal path for one microphone."""
+
+    latency_samples: int
+
+    process: Bound[Any]
+    """Fills `out` (frames,) from `far` (frames, channels) and `mic` (frames,), and counts the bad samples.
+
+    If its state stops being finite, it stops and returns BROKEN plus the frames that it has done.
+    """
+
+    def far_shortfall(self) -> int:
+        """Return the frames of far end that `feed_far` should be given, to keep it ahead of its echo."""
+
+    def feed_far(self, far: np.ndarray) -> None:
+        """Take in far-end frames that have no microphone frames to go with them, in whole hops."""
+
+    def stats(self) -> Stats: ...
+
+    def echo_path(self) -> np.ndarray: ...
+
+    def learned(self) -> Learned:
+        """Return copies of what the next call in this room should start from."""
+
+    def restore(self, learned: Learned) -> None:
+        """Start from `learned`, whose shapes and types are right. Raise ValueError if a value is not."""
+
+
+_PROFILES: dict[str, Callable[[Config], Profile]] = {"room": Room, "line": Line}
+
+
+class Microphones:
+    def __init__(self, config: Config) -> None:
+        self._config = config
+        self.paths = [_PROFILES[config.profile](config) for _ in range(config.mic_channels)]
+        self.bad_samples = 0
+
+    def process(self, far: np.ndarray, mic: np.ndarray) -> np.ndarray:
+        """Return (frames,) for one microphone, and (frames, channels) for several."""
+        if len(self.paths) > 1:
+            return np.stack(
+                [self._run(index, far, mic[:, index]) for index in range(len(self.paths))], axis=1
+            )
+        return self._run(0, far, mic)
+
+    def _run(self, index: int, far: np.ndarray, mic: np.ndarray) -> np.ndarray:
+        out = rest = np.empty(len(mic), np.float32)
+        while (bad := self.paths[index].process(far, mic, rest)) >= BROKEN:
+            _log.warning("The canceller's state stopped being finite, so it is learning the room afresh.")
+            self.paths[index], done = _PROFILES[self._config.profile](self._config), bad - BROKEN
+            np.nan_to_num(rest[:done], copy=False, posinf=0, neginf=0)
+            far, mic, rest = far[done:], mic[done:], rest[done:]
+        if bad:
+            self.count_bad(bad)
+        return out
+
+    def count_bad(self, count: int) -> None:
+        if not self.bad_samples:
+            _log.warning(
+                "Samples that are NaN, infinite or beyond +-%g are replaced with silence. "
+                "Float audio has full scale at 1.0: divide 16-bit values by 32768.",
+                LOUDEST,
+            )
+        self.bad_samples += count

@@ -1,0 +1,216 @@
+"""The code of the operations in `echocancel/_native/lanes.py` that read or write arrays."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from echocancel._native.lanes import TILE, WIDTH
+from tools.compile.bounds import require, require_index, require_span
+from tools.compile.lane_type import (
+    BITS,
+    COMPLEX,
+    I32,
+    REAL,
+    LanesType,
+    Parts,
+    bits_of,
+    common,
+    joined,
+    parts_of,
+    shuffle,
+)
+from tools.compile.state_code import WORD, array_at
+
+
+def _array(context: Any, builder: Any, signature: Any, values: Any, which: int = 0) -> Any:
+    return context.make_array(signature.args[which])(context, builder, values[which])
+
+
+def _vector_at(builder: Any, data: Any, offset: Any, vector: Any) -> Any:
+    return builder.bitcast(builder.gep(data, [offset]), vector.as_pointer())
+
+
+def _axes_left(array: Any, index: Any) -> int:
+    return array.ndim - (len(index) if isinstance(index, types.BaseTuple) else 1)
+
+
+def _addresses(context: Any, builder: Any, signature: Any, values: Any, vector: Any, count: int) -> Parts:
+    """Return the addresses of `count` vectors, from array[index] on."""
+    array, (kind, index_kind) = _array(context, builder, signature, values), signature.args[:2]
+    several = isinstance(index_kind, types.BaseTuple)
+    given = (
+        zip(cgutils.unpack_tuple(builder, values[1]), index_kind, strict=True)
+        if several
+        else [(values[1], index_kind)]
+    )
+    index = [context.cast(builder, *pair, types.intp) for pair in given]
+    shape, offset = cgutils.unpack_tuple(builder, array.shape), WORD(0)
+    last_axes = [[], [WIDTH], [2, WIDTH]][_axes_left(kind, index_kind)]
+    for place, size in zip(index, shape, strict=False):
+        require_index(context, builder, place, size)
+        offset = builder.add(builder.mul(offset, size), place)
+    for known, size in zip(last_axes, shape[len(index) :], strict=True):  # constants save multiplications
+        require(context, builder, builder.icmp_signed("==", size, WORD(known)))
+        offset = builder.mul(offset, WORD(known))
+    if not last_axes:
+        require_span(context, builder, index[-1], WIDTH, shape[-1])
+    return [
+        _vector_at(builder, array.data, builder.add(offset, WORD(i * WIDTH)), vector) for i in range(count)
+    ]
+
+
+@intrinsic
+def load(typing: Any, array: Any, index: Any) -> Any:
+    kind = COMPLEX if _axes_left(array, index) == 2 else REAL
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        addresses = _addresses(context, builder, signature, values, kind.vector, kind.parts)
+        return joined(builder, [builder.load(address, align=1) for address in addresses])
+
+    return (kind(array, index), lower) if array.dtype == types.float32 else None
+
+
+@intrinsic
+def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        parts = parts_of(context, builder, value, values[2], REAL)
+        addresses = _addresses(context, builder, signature, values, REAL.vector, len(parts))
+        for part, address in zip(parts, addresses, strict=True):
+            builder.store(part, address, align=1)
+
+    fits = (
+        array.mutable
+        and array.dtype == types.float32
+        and common(value).parts == max(_axes_left(array, index), 1)
+    )
+    return (types.none(array, index, value), lower) if fits else None
+
+
+_SHORTS = ir.VectorType(ir.IntType(16), WIDTH)
+_SHORT_BIAS = (127 - 26) << 10  # a short's exponents start at 2**-26
+
+
+def _integers(array: Any, index: Any, dtype: Any) -> bool:
+    return array.dtype == dtype and _axes_left(array, index) < 2
+
+
+@intrinsic
+def load_packed(typing: Any, array: Any, index: Any) -> Any:
+    """The whole word is the real part, and its lower half is the top of the imaginary one."""
+
+    def lower(context: Any, b: Any, signature: Any, values: Any) -> Any:
+        words = b.load(*_addresses(context, b, signature, values, BITS, 1), align=1)
+        return joined(b, [b.bitcast(part, REAL.vector) for part in (words, b.shl(words, bits_of(16)))])
+
+    return (COMPLEX(array, index), lower) if _integers(array, index, types.uint32) else None
+
+
+@intrinsic
+def store_packed(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    def lower(context: Any, b: Any, signature: Any, values: Any) -> None:
+        re, im = (
+            b.add(b.bitcast(part, BITS), bits_of(1 << 15))
+            for part in parts_of(context, b, value, values[2], REAL)
+        )
+        low = b.lshr(im, bits_of(16))
+        # Round the real part, given the half word that will trail it. Zero must not borrow from its sign.
+        tiny = b.icmp_unsigned("<", b.and_(re, bits_of(2**31 - 1)), bits_of(1 << 24))
+        high = b.select(tiny, bits_of(0), b.sub(re, low))
+        words = b.or_(b.and_(high, bits_of(-(1 << 16))), low)
+        b.store(words, *_addresses(context, b, signature, values, BITS, 1), align=1)
+
+    return (types.none(array, index, COMPLEX), lower) if _integers(array, index, types.uint32) else None
+
+
+@intrinsic
+def load_short(typing: Any, array: Any, index: Any) -> Any:
+    def lower(context: Any, b: Any, signature: Any, values: Any) -> Any:
+        code = b.sext(b.load(*_addresses(context, b, signature, values, _SHORTS, 1), align=1), BITS)
+        size, sign = b.and_(code, bits_of(2**15 - 1)), b.and_(code, bits_of(-(2**31)))
+        word = b.or_(b.shl(b.add(size, bits_of(_SHORT_BIAS)), bits_of(13)), sign)
+        return b.bitcast(b.select(b.icmp_signed("==", size, bits_of(0)), bits_of(0), word), REAL.vector)
+
+    return (REAL(array, index), lower) if _integers(array, index, types.int16) else None
+
+
+@intrinsic
+def store_short(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    def lower(context: Any, b: Any, signature: Any, values: Any) -> None:
+        word = b.bitcast(values[2], BITS)
+        rounded = b.lshr(b.add(b.and_(word, bits_of(2**31 - 1)), bits_of(1 << 12)), bits_of(13))
+        size = b.sub(rounded, bits_of(_SHORT_BIAS))
+        for test, limit in ("<", bits_of(0)), (">", bits_of(2**15 - 1)):
+            size = b.select(b.icmp_signed(test, size, limit), limit, size)
+        code = b.or_(size, b.and_(b.lshr(word, bits_of(16)), bits_of(1 << 15)))
+        b.store(b.trunc(code, _SHORTS), *_addresses(context, b, signature, values, _SHORTS, 1), align=1)
+
+    return (types.none(array, index, REAL), lower) if _integers(array, index, types.int16) else None
+
+
+def _run_address(context: Any, builder: Any, signature: Any, values: Any, kind: LanesType) -> Any:
+    array = _array(context, builder, signature, values)
+    require_span(context, builder, values[1], kind.count, array.nitems)
+    return _vector_at(builder, array.data, values[1], kind.vector)
+
+
+@intrinsic(prefer_literal=True)
+def load_run(typing: Any, array: Any, start: Any, count: Any) -> Any:
+    kind = LanesType(array.dtype, count.literal_value)
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_run_address(context, builder, signature, values, kind), align=1)
+
+    return kind(array, types.intp, count), lower
+
+
+@intrinsic
+def store_run(typing: Any, array: Any, start: Any, value: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.store(values[2], _run_address(context, builder, signature, values, value), align=1)
+
+    return types.none(array, types.intp, LanesType(array.dtype, value.count)), lower
+
+
+@intrinsic(prefer_literal=True)
+def zero_run(typing: Any, array: Any, count: Any) -> Any:
+    kind = LanesType(array.dtype, count.literal_value)
+    return kind(array, count), lambda *_: kind.vector(None)
+
+
+@intrinsic
+def flat(typing: Any, array: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        whole = _array(context, builder, signature, values)
+        return array_at(context, builder, signature.return_type, whole.data, [whole.nitems])
+
+    return array.copy(ndim=1)(array), lower
+
+
+@intrinsic
+def dot_tile(typing: Any, weights: Any, inputs: Any, sums: Any) -> Any:
+    """`machine_code` defines the product itself, for each CPU."""
+    some_weights = ir.VectorType(ir.IntType(8), 4 * WIDTH)
+
+    def lower(context: Any, b: Any, signature: Any, values: Any) -> None:
+        matrix, vector, out = (_array(context, b, signature, values, which) for which in range(3))
+        product = cgutils.get_or_insert_function(
+            b.module, ir.FunctionType(BITS, [some_weights] * 2), "dot_fours"
+        )
+        require_span(context, b, WORD(0), TILE, out.nitems)
+        parts = {at: cgutils.alloca_once_value(b, BITS(None)) for at in range(0, TILE, WIDTH)}
+        with cgutils.for_range(b, b.extract_value(matrix.shape, 0)) as loop:
+            start = b.mul(loop.index, WORD(4))
+            require_span(context, b, start, 4, vector.nitems)
+            four = b.load(_vector_at(b, vector.data, start, ir.VectorType(I32, 1)), align=1)
+            x = b.bitcast(shuffle(b, four, [0] * WIDTH), some_weights)
+            row = b.gep(matrix.data, [b.mul(start, WORD(TILE))])
+            for at, part in parts.items():
+                w = b.load(_vector_at(b, row, WORD(4 * at), some_weights), align=1)
+                b.store(b.add(b.load(part), b.call(product, [x, w])), part)
+        for at, part in parts.items():
+            b.store(b.load(part), _vector_at(b, out.data, WORD(at), BITS), align=4)
+
+    return types.none(weights, inputs, sums), lower

@@ -1,0 +1,160 @@
+"""Passes synthetic calls through the real filters, and keeps what the networks learn from.
+
+Nothing that is kept depends on a network's weights, so the recipe does not need the ones that it replaces.
+"""
+
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache, partial
+from pathlib import Path
+
+import numpy as np
+from scipy import fft, signal
+
+from echocancel._atomic import replacing
+from echocancel._limits import DEFAULT_MAX_DELAY_MS
+from echocancel._native.lanes import WIDTH
+from echocancel.engine.config import checked_config
+from echocancel.engine.room.profile import Room
+from echocancel.engine.room.suppressor.band_features import FEATURES
+from echocancel.engine.room.suppressor.bands import BANDS, new_bands
+from echocancel.engine.room.suppressor.network import FEATURE_STEPS
+from echocancel.engine.stages.filter_bank import OVERLAP, hop_for, new_filter_bank
+from echocancel.engine.stages.history import HIGH_PASS_HZ
+from tools.train.calls import Call, make_call
+from tools.train.sources import Material, read_material
+
+COMPRESSION = 0.3  # magnitudes are compared at this power, roughly as loudness grows
+SHARD_CALLS = 50
+_PHASE_SHARE = 0.3  # how far a target is lowered where the error's phase is not the wanted sound's
+_MOMENT_STEPS = 70  # after a change, which count for more: they are rare, and listeners notice them
+
+STEP = np.dtype(
+    [
+        ("features", "i1", FEATURES),
+        ("error", "f2", BANDS),  # its compressed magnitude, against the voice's usual one
+        ("near", "u1", BANDS),  # the targets, as 255ths of that: all but the echo,
+        ("voice", "u1", BANDS),  # and the voice alone
+        ("care", "u1", BANDS),  # the best share of the careful error, in 255ths,
+        ("stake", "u1", BANDS),  # and how much it matters
+        ("speaking", "?"),
+        ("after_moment", "?"),
+    ]
+)
+
+
+def _spectra(audio: np.ndarray, rate: int) -> np.ndarray:
+    """Return (hops, bins), as the engine would analyse the microphone."""
+    bank = new_filter_bank(rate)
+    size, passed = (
+        OVERLAP * bank.hop,
+        signal.lfilter(*signal.butter(2, HIGH_PASS_HZ, "highpass", fs=rate), audio),
+    )
+    frames = np.lib.stride_tricks.sliding_window_view(
+        np.pad(passed.astype(np.float32), (size - bank.hop, 0)), size
+    )
+    window = bank.analysis_window * np.exp(-1j * np.pi * np.arange(size) / size).astype(np.complex64)
+    return fft.fft(frames[:: bank.hop] * window)[:, : size // 2]
+
+
+def _by_band(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Return (steps, BANDS): the mean of a times conj(b), over the two hops that each step's gains serve."""
+    products, bands = a.real * b.real + a.imag * b.imag, new_bands(a.shape[1])
+    pooling = (bands.band_of[: a.shape[1], np.newaxis] == np.arange(BANDS)) * bands.shares
+    return 0.5 * (products[1::2] + np.r_[products[2::2], products[-1:]]) @ pooling
+
+
+def run_filters(call: Call, known_room: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the features of each step, and the spectra of the filters' result and of the careful error."""
+    config = checked_config(call.rate, "room", "off", call.far.shape[1], 1, None, DEFAULT_MAX_DELAY_MS)
+    room, hop = Room(config), hop_for(call.rate)
+    if known_room:
+        earlier = Room(config)
+        earlier.process(call.far, call.mic, np.empty_like(call.mic))
+        room.restore(earlier.learned())
+    s, out, hops = room.stages, np.empty(hop, np.float32), len(call.mic) // hop
+    error, slow_error, heard, found = (
+        s.subtractor.error,
+        s.subtractor.slow_error,
+        s.framing.heard,
+        s.locator.now["found"],
+    )
+    features, spectra = (
+        np.empty((hops // 2, FEATURES), np.float32),
+        np.empty((2, hops, *error.shape), np.float32),
+    )
+    for index, ends in enumerate(zip(call.far.reshape(hops, -1), call.mic.reshape(hops, -1), strict=True)):
+        careful = slow_error if found[0] else heard
+        room.process(*ends, out)
+        spectra[0, index], spectra[1, index] = error, careful
+        if index % 2:
+            features[index // 2] = s.suppressor.features.values
+    result, careful = (spectra[..., 0, :] + 1j * spectra[..., 1, :]).reshape(2, hops, len(error) * WIDTH)[
+        ..., : 2 * hop
+    ]
+    return features, result, careful
+
+
+def _in_255ths(shares: np.ndarray) -> np.ndarray:
+    return np.rint(255 * shares.clip(0, 1))
+
+
+def example(rng: np.random.Generator, material: Material, noisy: bool) -> np.ndarray:
+    """One call, as an array of STEP."""
+    call = make_call(rng, material, noisy)
+    features, error, careful = run_filters(call, known_room=rng.random() < 0.08)
+    voice, noise = _spectra(call.voice, call.rate), _spectra(call.noise, call.rate)
+    near, steps = voice + noise, np.zeros(len(features), STEP)
+    loudness, noise_level = (_by_band(part, part)[:, 2:].mean(axis=1) for part in (voice, noise))
+    speaking = loudness > max(2e-3 * np.quantile(loudness, 0.98), 0.3 * np.median(noise_level))
+    # Errors are judged against the voice; with no voice, against a level that one would have had.
+    unit = (loudness[speaking].mean() if speaking.any() else np.mean(np.square(call.mic))) + 1e-14
+
+    apart = careful - error
+    distance = _by_band(apart, apart) + 1e-9 * unit
+    care = (_by_band(near - error, apart) / distance).clip(0, 1)
+    spread = np.repeat(np.r_[care[:1], care], 2, axis=0)[
+        1:-1, new_bands(error.shape[1]).band_of[: error.shape[1]]
+    ]
+    left = error + 0.5 * spread * apart  # the network will get part of the way
+    power, near_power = _by_band(left, left) + 1e-12 * unit, _by_band(near, near)
+    for name, wanted in ("near", near), ("voice", voice):
+        own = _by_band(wanted, wanted)
+        alike = _by_band(wanted, left) / (np.sqrt(own) * np.sqrt(power) + 1e-20)
+        steps[name] = _in_255ths((own / power) ** (COMPRESSION / 2) * (1 - _PHASE_SHARE * (1 - alike)))
+    heard = np.minimum(near_power / power, 1) * (near_power / unit) ** COMPRESSION
+    steps["care"], steps["stake"] = (
+        _in_255ths(care),
+        _in_255ths(0.5 * np.sqrt(heard * distance / (distance + near_power))),
+    )
+    steps["features"] = np.rint(features * FEATURE_STEPS).clip(-127, 127)
+    steps["error"], steps["speaking"] = (power / unit) ** (COMPRESSION / 2), speaking
+    for moment in call.moments:
+        start = max(moment * 100 // call.rate - 3, 0)
+        steps["after_moment"][start : start + _MOMENT_STEPS] = True
+    return steps
+
+
+@cache
+def _material(folder: Path, held_out: bool) -> Material:
+    return read_material(folder).part(held_out)
+
+
+def _write_shard(folder: Path, out: Path, seed: int, noisy: bool, held_out: bool, number: int) -> None:
+    path = out / f"{'held-out' if held_out else 'training'}-{'noisy' if noisy else 'echo'}-{number:04}.npy"
+    if not path.exists():
+        generators = (np.random.default_rng([seed, noisy, held_out, number, i]) for i in range(SHARD_CALLS))
+        calls = np.stack([example(rng, _material(folder, held_out), noisy) for rng in generators])
+        with replacing(path) as temporary, temporary.open("wb") as file:
+            np.save(file, calls)
+
+
+def write_examples(folder: Path, out: Path, seed: int, calls: dict[bool, int], jobs: int | None) -> None:
+    """Fill `out` with `calls` of each kind, by whether it is noisy, and a few more to hold out.
+
+    Shards that are already there are kept, so a run that was stopped goes on.
+    """
+    out.mkdir(parents=True, exist_ok=True)
+    with ProcessPoolExecutor(jobs) as pool:
+        for noisy, count in calls.items():
+            for held_out, shards in (True, 4), (False, count // SHARD_CALLS):
+                list(pool.map(partial(_write_shard, folder, out, seed, noisy, held_out), range(shards)))

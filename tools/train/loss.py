@@ -1,0 +1,53 @@
+"""What a network is trained to get right."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from echocancel.engine.room.suppressor.bands import new_bands
+from tools.train.examples import COMPRESSION
+
+Batch = dict[str, Tensor]  # the fields of `examples.STEP`, each (steps, calls, ...)
+
+_WIDTHS = torch.tensor(np.minimum(1 / new_bands(480).shares, 8) ** 0.5)
+_BAND_WEIGHTS = _WIDTHS / _WIDTHS.mean()
+
+
+class Emphasis(NamedTuple):
+    near: float = 0.5  # on all but the echo, beside 1 on the voice alone
+    removed: float = 1.3  # removed voice counts this many times as much as echo or noise left in
+    loud: float = 0.5  # errors count for more where the voice is loud, which keeps its level
+    leak: float = 0.0  # and where much is left
+    moment: float = 2.0  # and this much more just after a change
+    care: float = 0.5
+    speaking: float = 0.02
+
+
+def _miss(share: Tensor, wanted: Tensor, error: Tensor, emphasis: Emphasis) -> Tensor:
+    """The weighted squared error of each step, on compressed magnitudes."""
+    target = wanted * error
+    miss = share * error - target
+    with torch.no_grad():
+        weight = (
+            torch.where(miss < 0, emphasis.removed, 1 + emphasis.leak * miss)
+            * (1 + emphasis.loud * target).square()
+        )
+    return (weight * miss.square()) @ _BAND_WEIGHTS / len(_BAND_WEIGHTS)
+
+
+def losses(logits: Tensor, speaking: Tensor, batch: Batch, emphasis: Emphasis) -> Tensor:
+    """Return the parts of the loss: the voice, the near end, the care, and who is speaking."""
+    near, voice = torch.exp(COMPRESSION * functional.logsigmoid(logits[:, :, :2])).unbind(2)
+    error, weight = batch["error"].float(), 1 + emphasis.moment * batch["after_moment"]
+    care = (torch.sigmoid(logits[:, :, 2]) - batch["care"] / 255) * (batch["stake"] / 128)
+    parts = (
+        _miss(near * voice, batch["voice"] / 255, error, emphasis),
+        _miss(near, batch["near"] / 255, error, emphasis) * emphasis.near,
+        care.square().mean(-1) * emphasis.care,
+        functional.binary_cross_entropy_with_logits(speaking, batch["speaking"].float(), reduction="none")
+        * emphasis.speaking,
+    )
+    return torch.stack([(part * weight).mean() for part in parts])
