@@ -1,0 +1,10 @@
+"""Echo cancelling for voice agents: `Timeline`, and the adapters that fit it to Pipecat and LiveKit Agents.
+
+Only `pipecat.py` and `livekit.py` import a framework, and nothing here imports those two.
+
+May import: engine, engine.stages.resampler
+"""
+
+from echocancel.agents._timeline import Timeline
+
+__all__ = ["Timeline"]

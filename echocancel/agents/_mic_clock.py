@@ -1,0 +1,92 @@
+"""Ties the microphone's count of samples to the clock, and tells lost packets from late ones.
+
+A packet's offset is the time at which it arrived, less the audio counted up to its end. The network only
+ever adds to it, so the least of the recent offsets is the tie. After a stall the offset falls back, as the
+packets that were held come in a burst. After a loss it stays up, by as much as was lost.
+"""
+
+import statistics
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+
+# Offsets are remembered for this much audio: enough for one packet to have had a clear run. A loss too small
+# to stand out from the jitter goes unseen for as long.
+_MEMORY_SECONDS = 2.0
+_MEMORY_PACKETS = 400  # bounds the work on tiny packets
+# The tie stays put while the least offset wavers by less, because each move shifts the next turn's echo.
+STEADY_SECONDS = 0.002
+# The audio that must follow a late packet, as late as it, to show a loss: half the gap, within these bounds.
+# Less takes a slow patch of network for a loss, and more keeps the caller's words waiting.
+_LEAST_PROOF_SECONDS, _MOST_PROOF_SECONDS = 0.1, 0.2
+_MOST_DOUBT_SECONDS = 1.0  # of audio behind a packet in doubt, after which it counts as only late
+
+
+@dataclass
+class Packet:
+    audio: np.ndarray
+    seconds: float
+    arrived: float  # by the clock
+    start: float  # in the microphone's own time, lost audio included. It may still grow while `in_doubt`.
+    in_doubt: bool = True
+
+    @property
+    def end(self) -> float:
+        return self.start + self.seconds
+
+    @property
+    def offset(self) -> float:
+        return self.arrived - self.end
+
+
+class MicClock:
+    def __init__(self) -> None:
+        self.origin = 0.0
+        """Add this to the microphone's time to get the clock's."""
+        self._counted = 0.0
+        self._offsets: deque[float] = deque()
+        self._lengths: deque[float] = deque()
+        self._doubted: deque[Packet] = deque()
+
+    def place(self, audio: np.ndarray, seconds: float, now: float) -> Packet:
+        """Give a packet its place. Later calls settle one that is returned in doubt."""
+        packet = Packet(audio, seconds, now, self._counted)
+        self._counted = packet.end
+        self._doubted.append(packet)
+        while self._doubted and (lost := self._lost_before(self._doubted[0])) is not None:
+            self._counted += lost
+            for later in self._doubted:
+                later.start += lost
+            self._settle(self._doubted.popleft())
+        return packet
+
+    def _lost_before(self, packet: Packet) -> float | None:
+        """Return the seconds of audio missing before the oldest packet in doubt, or None if not known yet."""
+        if not self._offsets:
+            return 0.0
+        least, usual = min(self._offsets), statistics.median(self._offsets)
+        jitter = 2 * (usual - least) + packet.seconds / 3  # short of the step that one lost packet makes
+        best = min(each.offset for each in self._doubted)
+        if best <= least + jitter or best < packet.offset - jitter:
+            return 0.0
+        newest, gap = self._doubted[-1], best - usual
+        proof = newest.end - packet.end
+        if proof < min(max(gap / 2, _LEAST_PROOF_SECONDS), _MOST_PROOF_SECONDS):
+            return None
+        if newest.arrived - self._doubted[-2].arrived < newest.seconds / 2:  # a burst, which may yet catch up
+            return 0.0 if proof > _MOST_DOUBT_SECONDS else None
+        if all(each.seconds == self._lengths[-1] for each in self._doubted):  # then whole packets were lost
+            return round(gap / packet.seconds) * packet.seconds
+        return gap
+
+    def _settle(self, packet: Packet) -> None:
+        packet.in_doubt, first = False, not self._offsets
+        self._offsets.append(packet.offset)
+        self._lengths.append(packet.seconds)
+        while len(self._lengths) > _MEMORY_PACKETS or sum(self._lengths) - self._lengths[0] > _MEMORY_SECONDS:
+            self._offsets.popleft()
+            self._lengths.popleft()
+        least = min(self._offsets)
+        if first or abs(least - self.origin) > STEADY_SECONDS:
+            self.origin = least
