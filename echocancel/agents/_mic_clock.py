@@ -15,12 +15,13 @@ import numpy as np
 # to stand out from the jitter goes unseen for as long.
 _MEMORY_SECONDS = 2.0
 _MEMORY_PACKETS = 400  # bounds the work on tiny packets
+_FEW_PACKETS, _ASSUMED_JITTER_SECONDS = 16, 0.08  # too few to measure jitter on, so a poor network is assumed
 # The tie stays put while the least offset wavers by less, because each move shifts the next turn's echo.
 STEADY_SECONDS = 0.002
-# The audio that must follow a late packet, as late as it, to show a loss: half the gap, within these bounds.
+# Late packets show a loss once they have kept an even pace for half the gap's length, within these bounds.
 # Less takes a slow patch of network for a loss, and more keeps the caller's words waiting.
 _LEAST_PROOF_SECONDS, _MOST_PROOF_SECONDS = 0.1, 0.2
-_MOST_DOUBT_SECONDS = 1.0  # of audio behind a packet in doubt, after which it counts as only late
+_MOST_DOUBT_SECONDS = 0.5  # of audio behind a late packet, after which it is settled without that proof
 
 
 @dataclass
@@ -67,15 +68,21 @@ class MicClock:
             return 0.0
         least, usual = min(self._offsets), statistics.median(self._offsets)
         jitter = 2 * (usual - least) + packet.seconds / 3  # short of the step that one lost packet makes
+        if len(self._offsets) < _FEW_PACKETS:
+            jitter = max(jitter, _ASSUMED_JITTER_SECONDS)
         best = min(each.offset for each in self._doubted)
         if best <= least + jitter or best < packet.offset - jitter:
             return 0.0
-        newest, gap = self._doubted[-1], best - usual
-        proof = newest.end - packet.end
-        if proof < min(max(gap / 2, _LEAST_PROOF_SECONDS), _MOST_PROOF_SECONDS):
-            return None
-        if newest.arrived - self._doubted[-2].arrived < newest.seconds / 2:  # a burst, which may yet catch up
-            return 0.0 if proof > _MOST_DOUBT_SECONDS else None
+        # The best of as many packets before the gap had, on average, the same luck with the network.
+        newest, gap = self._doubted[-1], best - min(list(self._offsets)[-len(self._doubted) :])
+        since = newest.start - min(max(gap / 2, _LEAST_PROOF_SECONDS), _MOST_PROOF_SECONDS)
+        proof = [each.offset for each in self._doubted if each.end > since]
+        if packet.start > since or max(proof) - min(proof) > jitter:
+            if newest.start - packet.start < _MOST_DOUBT_SECONDS:
+                return None
+            if newest.arrived - self._doubted[-2].arrived < newest.seconds / 2:  # a burst may yet catch up
+                return 0.0
+        gap = max(gap, 0.0)
         if all(each.seconds == self._lengths[-1] for each in self._doubted):  # then whole packets were lost
             return round(gap / packet.seconds) * packet.seconds
         return gap
