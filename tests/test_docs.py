@@ -10,10 +10,10 @@ PAGES = [ROOT / "README.md", ROOT / "samples" / "README.md", *sorted(ROOT.glob("
 
 
 def examples():
-    """Those that need a sound card are run by tests/live."""
+    """Those that need a sound card are run by tests/live, and the adapters' by tests/agents/frameworks."""
     for page in PAGES:
         for code in re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL):
-            if "LiveCanceller(" not in code:
+            if not re.search(r"LiveCanceller\(|EchoFilter|EchoProcessor|playback_tap", code):
                 yield pytest.param(code, id=page.stem)
 
 

@@ -116,6 +116,11 @@ class FarEnd:
             self._runs[-1].cut_at(now)
         self._open = False
 
+    def untie(self) -> None:
+        """Read every run from the next origin that is given, however near it is to the last."""
+        for run in self._runs:
+            run.origin = None
+
     def is_awaited(self, mic_time: float, origin: float, now: float) -> bool:
         """Whether audio that plays before `mic_time` may still be reported."""
         if not (self._open and self._jitter and now < self._due_by):

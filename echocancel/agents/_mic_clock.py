@@ -15,7 +15,8 @@ import numpy as np
 # to stand out from the jitter goes unseen for as long.
 _MEMORY_SECONDS = 2.0
 _MEMORY_PACKETS = 400  # bounds the work on tiny packets
-_FEW_PACKETS, _ASSUMED_JITTER_SECONDS = 16, 0.08  # too few to measure jitter on, so a poor network is assumed
+_FEW_PACKETS = 16  # the best of these is within a sixteenth of the jitter of the true tie
+_ASSUMED_JITTER_SECONDS = 0.08  # until then: a poor network's
 # The tie stays put while the least offset wavers by less, because each move shifts the next turn's echo.
 STEADY_SECONDS = 0.002
 # Late packets show a loss once they have kept an even pace for half the gap's length, within these bounds.
@@ -45,15 +46,20 @@ class MicClock:
     def __init__(self) -> None:
         self.origin = 0.0
         """Add this to the microphone's time to get the clock's."""
-        self._counted = 0.0
+        self._counted, self._placed = 0.0, 0
         self._offsets: deque[float] = deque()
         self._lengths: deque[float] = deque()
         self._doubted: deque[Packet] = deque()
 
+    @property
+    def is_new(self) -> bool:
+        """Whether too few packets have come to know the network by."""
+        return self._placed <= _FEW_PACKETS
+
     def place(self, audio: np.ndarray, seconds: float, now: float) -> Packet:
         """Give a packet its place. Later calls settle one that is returned in doubt."""
         packet = Packet(audio, seconds, now, self._counted)
-        self._counted = packet.end
+        self._counted, self._placed = packet.end, self._placed + 1
         self._doubted.append(packet)
         while self._doubted and (lost := self._lost_before(self._doubted[0])) is not None:
             self._counted += lost
@@ -68,7 +74,7 @@ class MicClock:
             return 0.0
         least, usual = min(self._offsets), statistics.median(self._offsets)
         jitter = 2 * (usual - least) + packet.seconds / 3  # short of the step that one lost packet makes
-        if len(self._offsets) < _FEW_PACKETS:
+        if self.is_new:
             jitter = max(jitter, _ASSUMED_JITTER_SECONDS)
         best = min(each.offset for each in self._doubted)
         if best <= least + jitter or best < packet.offset - jitter:
@@ -88,12 +94,12 @@ class MicClock:
         return gap
 
     def _settle(self, packet: Packet) -> None:
-        packet.in_doubt, first = False, not self._offsets
+        packet.in_doubt = False
         self._offsets.append(packet.offset)
         self._lengths.append(packet.seconds)
         while len(self._lengths) > _MEMORY_PACKETS or sum(self._lengths) - self._lengths[0] > _MEMORY_SECONDS:
             self._offsets.popleft()
             self._lengths.popleft()
         least = min(self._offsets)
-        if first or abs(least - self.origin) > STEADY_SECONDS:
+        if self.is_new or abs(least - self.origin) > STEADY_SECONDS:
             self.origin = least

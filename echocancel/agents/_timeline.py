@@ -6,7 +6,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -55,7 +55,7 @@ class Timeline:
     ) -> None:
         if not callable(clock):
             raise TypeError(f"clock is {clock!r}; give a function that returns seconds, like time.monotonic")
-        if not (isinstance(jitter_ms, Real) and 0 <= jitter_ms <= _MAX_JITTER_MS):
+        if not (isinstance(jitter_ms, int | float) and 0 <= jitter_ms <= _MAX_JITTER_MS):
             raise ValueError(f"jitter_ms is {jitter_ms!r}; give a number from 0 to {_MAX_JITTER_MS}")
         if "sample_rate" in settings:
             raise TypeError("sample_rate is not a setting, because it comes with the audio; leave it out")
@@ -65,7 +65,8 @@ class Timeline:
         self._mic_channels = self._canceller.mic_channels
 
     def _open_mic(self, rate: int, channels: int) -> None:
-        self._canceller = EchoCanceller(rate, **self._settings | {"mic_channels": channels})
+        settings: dict[str, Any] = self._settings | {"mic_channels": channels}
+        self._canceller = EchoCanceller(rate, **settings)
         self._mic_clock = MicClock()
         self._waiting: deque[Packet] = deque()
         self._index: int | None = None  # of the next sample for the engine, in the microphone's time
@@ -78,7 +79,7 @@ class Timeline:
         `at` is the time by the clock at which it was or will be sent, if that is not now.
         """
         pcm = _checked("far", far, sample_rate, channels, MAX_FAR_CHANNELS)
-        if at is not None and not (isinstance(at, Real) and math.isfinite(at)):
+        if at is not None and not (isinstance(at, int | float) and math.isfinite(at)):
             raise ValueError(f"at is {at!r}; give a time in seconds by the timeline's clock, or None for now")
         if pcm:
             with self._turn:
@@ -110,7 +111,10 @@ class Timeline:
             now = self._clock()
             if (sample_rate, channels) != (self._canceller.sample_rate, self._canceller.mic_channels):
                 self._open_mic(sample_rate, channels)
+            origin = self._origin
             self._waiting.append(self._mic_clock.place(audio, seconds, now))
+            if self._mic_clock.is_new and self._origin != origin:  # the engine has little to unlearn yet
+                self._far.untie()
             cleaned = []
             while self._waiting and not self._must_wait(self._waiting[0], now):
                 cleaned.append(self._clean(self._waiting.popleft()))

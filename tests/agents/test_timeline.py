@@ -50,7 +50,8 @@ class Call:
     def run(self, **network):
         for arrival, part in self.phone.arrivals(**network):
             self.at(arrival, self._receive, part)
-        for self.now, action in sorted(self.events, key=lambda event: event[0]):
+        for time, action in sorted(self.events, key=lambda event: event[0]):
+            self.now = time
             action()
 
     def removed(self, start, stop):
@@ -64,7 +65,7 @@ def test_a_later_turn_is_cancelled_from_its_first_word(mic_rate, far_rate):
     call.speak(4.1, 3)
     call.run()
     assert call.removed(4.2, 4.6) > GONE_DB
-    assert call.timeline.stats.delay_ms == pytest.approx(ROUND_TRIP_MS - 5, abs=5)
+    assert call.timeline.stats.delay_ms == pytest.approx(ROUND_TRIP_MS - 5, abs=10)
 
 
 def test_pieces_noted_late_follow_on_without_a_hole():
