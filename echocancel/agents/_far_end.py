@@ -19,6 +19,9 @@ _KEPT_SECONDS = 10  # after it has played, for microphone packets that a stall h
 # A run is tied to the microphone afresh once the two clocks have parted by this much. The engine has to find
 # the delay again each time, but with more slack the far end could fall behind its echo.
 _SLACK_SECONDS = 0.03
+# An origin that falls by less at a time means that the caller's clock is the faster. Their loudspeaker then
+# gets through a run sooner too, so the run moves with the origin, and the engine sees no jump.
+_DRIFT_STEP_SECONDS = 0.01
 _LOOKAHEAD_SECONDS = 0.0035  # the most that the resampler reads ahead, which it does at 8 kHz
 
 
@@ -55,6 +58,8 @@ class _Run:
         """Add what plays from the microphone's sample `index` on."""
         if self.origin is None or abs(origin - self.origin) > _SLACK_SECONDS:
             self.origin, self._next_read = origin, None
+        elif 0 < self.origin - origin < _DRIFT_STEP_SECONDS:
+            self.start, self.origin = self.start - (self.origin - origin), origin
         count, channels = out.shape
         if self._next_read != (index, rate):
             self._resampler, self._resampled = Resampler(self.rate, rate, channels), out[:0]

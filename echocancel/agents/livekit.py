@@ -42,7 +42,7 @@ class EchoProcessor(rtc.FrameProcessor[rtc.AudioFrame]):
                 "inside LiveKit's native library and cannot be chained"
             )
         # The output is handed its audio before it plays, so none is ever worth waiting for.
-        self._guard = Guard(Timeline(jitter_ms=0, **settings), "EchoProcessor", _TAP_ADVICE)
+        self._guard = Guard(Timeline(clock=loop_time, jitter_ms=0, **settings), "EchoProcessor", _TAP_ADVICE)
         self._then, self._enabled = then, True
 
     def playback_tap(self, output: io.AudioOutput) -> io.AudioOutput:

@@ -42,7 +42,8 @@ class EchoFilter(BaseAudioFilter):
     def __init__(self, *, then: BaseAudioFilter | None = None, **settings: Any) -> None:
         if then is not None and not isinstance(then, BaseAudioFilter):
             raise TypeError(f"then is {then!r}; give an instance of a Pipecat BaseAudioFilter")
-        self._guard = Guard(Timeline(**settings), "EchoFilter", _TAP_ADVICE)
+        timeline = Timeline(clock=loop_time, jitter_ms=DEFAULT_JITTER_MS, **settings)
+        self._guard = Guard(timeline, "EchoFilter", _TAP_ADVICE)
         self._then, self._enabled = then, True
         self._rate, self._channels = 0, settings.get("mic_channels", 1)
 

@@ -177,6 +177,15 @@ def test_a_turn_starts_at_the_same_delay_however_far_the_clocks_have_parted(ppm)
     assert call.timeline.stats.delay_ms == pytest.approx(ROUND_TRIP_MS - 5, abs=15)
 
 
+def test_unbroken_audio_that_keeps_pace_with_a_fast_microphone_stays_ahead_of_its_echo():
+    call = Call(12)
+    call.timeline = Timeline(clock=lambda: call.now * 0.995, suppression="off")
+    for time in range(0, 12, 3):
+        call.speak(time, 3)
+    call.run(packet_ms=100, jitter=0)
+    assert min(call.removed(time, time + 1) for time in range(4, 11)) > GONE_DB
+
+
 @pytest.mark.parametrize("interrupted", [False, True])
 def test_an_hour_of_playback_is_not_kept(interrupted):
     call, second = Call(1), bytes(16000)
