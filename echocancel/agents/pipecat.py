@@ -110,8 +110,10 @@ class _PlaybackTap(FrameProcessor):
             self._guard.log("follows one output destination at a time, so the echo of the others stays")
             return
         sent = self._seen_at if follows else now
-        if sent >= self._interrupted_at:  # the caller's end has thrown away what was sent before
-            self._guard.play(frame.audio, frame.sample_rate, frame.num_channels, sent)
+        if sent < self._interrupted_at:  # the caller's end has thrown it away, and the pacing starts afresh
+            self._next_due_by = -math.inf
+            return
+        self._guard.play(frame.audio, frame.sample_rate, frame.num_channels, sent)
         seconds = len(frame.audio) / (SAMPLE_BYTES * frame.num_channels * frame.sample_rate)
         self._seen_at, self._next_due_by = now, now + seconds + DEFAULT_JITTER_MS / 1000
         self._destination = frame.transport_destination

@@ -186,9 +186,11 @@ def test_a_twilio_call_is_cancelled_at_any_pipeline_rate(rates):
     assert lowered_db(caller.raw, heard, 5.5, 6.8) > GONE_DB
 
 
-def test_the_turn_after_an_interruption_is_cancelled():
+@pytest.mark.parametrize("chunk_ms", [40, 500])
+def test_the_turn_after_an_interruption_is_cancelled(chunk_ms):
     caller = Browser(6)
-    heard = hold_call(caller, [*turn(0.3, 6), (3.5, frames.InterruptionFrame()), *turn(4, 3)])
+    script = [*turn(0.3, 6), (3.5, frames.InterruptionFrame()), *turn(4, 3)]
+    heard = hold_call(caller, script, audio_out_10ms_chunks=chunk_ms // 10)
     assert not caller.phone.speaker[round(3.7 * 24000) : 4 * 24000].any()
     assert lowered_db(caller.raw, heard, 3.5, 5) > GONE_DB
 
