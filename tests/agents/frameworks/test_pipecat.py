@@ -133,7 +133,7 @@ def turn(at, seconds):
 
 
 def hold_call(caller, script, echo=None, *, tap=True, rates=None, **params):
-    """Queue each of the script's frames at its time, or stall for a number. Return what the agent heard."""
+    """Queue or call each of the script's steps at its time. Return what the agent heard."""
     echo = echo or EchoFilter(suppression="off")
     rate_in, rate_out = rates or caller.rates
     params |= {"audio_in_enabled": True, "audio_out_enabled": True, "serializer": caller.serializer}
@@ -152,8 +152,8 @@ def hold_call(caller, script, echo=None, *, tap=True, rates=None, **params):
         running = asyncio.create_task(runner.run())
         for time, step in script:
             await until(time)
-            if isinstance(step, float):
-                asyncio.get_running_loop().stall(step)
+            if callable(step):
+                step()
             else:
                 await worker.queue_frame(step)
         await until(caller.phone.seconds)
@@ -195,10 +195,20 @@ def test_the_turn_after_an_interruption_is_cancelled(chunk_ms):
     assert lowered_db(caller.raw, heard, 3.5, 5) > GONE_DB
 
 
+def test_an_interruption_drops_the_audio_that_had_not_played():
+    echo, active = EchoFilter(), []
+    script = [*turn(0.3, 6), (0.5, frames.InterruptionFrame())]
+    for time in 0.49, 2:
+        script.append((time, lambda: active.append(echo.stats.far_active)))
+    hold_call(Browser(3), sorted(script, key=lambda step: step[0]), echo, audio_out_10ms_chunks=200)
+    assert active == [True, False]
+
+
 @pytest.mark.parametrize("seconds", [0.035, 0.055])
 def test_a_stall_of_the_loop_costs_no_echo(seconds):
     caller = Browser(5)
-    heard = hold_call(caller, [*turn(0.3, 6), (3.49, seconds), (3.81, seconds)])
+    stalls = [(time, lambda: asyncio.get_running_loop().stall(seconds)) for time in (3.49, 3.81)]
+    heard = hold_call(caller, turn(0.3, 6) + stalls)
     assert lowered_db(caller.raw, heard, 3.5, 3.95) > GONE_DB
 
 
