@@ -11,7 +11,7 @@ from echocancel._native.border import Bound
 from echocancel.engine.config import Config
 from echocancel.engine.line.profile import Line
 from echocancel.engine.room.profile import Room
-from echocancel.engine.stages.history import BROKEN
+from echocancel.engine.stages.history import BROKEN, OUTGROWN
 from echocancel.engine.state_file import Learned
 from echocancel.engine.stats import Stats
 
@@ -26,7 +26,7 @@ class Profile(Protocol):
     process: Bound[Any]
     """Fills `out` (frames,) from `far` (frames, channels) and `mic` (frames,), and counts the bad samples.
 
-    If its state stops being finite, it stops and returns BROKEN plus the frames that it has done.
+    It may stop early, and return BROKEN or OUTGROWN plus the frames that it has done.
     """
 
     def far_shortfall(self) -> int:
@@ -66,9 +66,15 @@ class Microphones:
     def _run(self, index: int, far: np.ndarray, mic: np.ndarray) -> np.ndarray:
         out = rest = np.empty(len(mic), np.float32)
         while (bad := self.paths[index].process(far, mic, rest)) >= BROKEN:
-            _log.warning("The canceller's state stopped being finite, so it is learning the room afresh.")
-            self.paths[index], done = _PROFILES[self._config.profile](self._config), bad - BROKEN
-            np.nan_to_num(rest[:done], copy=False, posinf=0, neginf=0)
+            path, done = self.paths[index], bad % BROKEN
+            if bad >= OUTGROWN and isinstance(path, Room):
+                path.lengthen_history()
+            else:
+                _log.warning("The canceller's state stopped being finite, so it is learning the room afresh.")
+                self.paths[index] = _PROFILES[self._config.profile](self._config)
+                np.nan_to_num(rest[:done], copy=False, posinf=0, neginf=0)
+            if bad := sum(np.count_nonzero(~(np.abs(end[:done]) <= LOUDEST)) for end in (far, mic)):
+                self.count_bad(int(bad))
             far, mic, rest = far[done:], mic[done:], rest[done:]
         if bad:
             self.count_bad(bad)

@@ -22,9 +22,7 @@ class Regressor(NamedTuple):
 
     samples: np.ndarray  # (2 (L + M),) newest first from `newest`; stored twice, so that no read wraps
     sums: np.ndarray  # (P + 1, M padded) the parts of the sliding sums: see `_slide`
-    products: (
-        np.ndarray
-    )  # (rows + 1, M, N padded) a ring over time, read through `products_of`; row 0 is spare
+    products: np.ndarray  # (rows + 1, M, N padded): a ring for `products_of`; row 0 is spare
     cursor: np.ndarray
 
 

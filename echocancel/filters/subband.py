@@ -16,10 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from echocancel._native.decorators import inlined
-from echocancel._native.lane_math import (
-    clamp,
-    smooth,
-)
+from echocancel._native.lane_math import clamp, smooth
 from echocancel._native.lanes import (
     WIDTH,
     Lanes,

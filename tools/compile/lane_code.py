@@ -9,17 +9,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from echocancel._native.lanes import WIDTH
-from tools.compile.lane_type import (
-    BITS,
-    COMPLEX,
-    I32,
-    REAL,
-    Parts,
-    bits_of,
-    common,
-    lowering,
-    shuffle,
-)
+from tools.compile.lane_type import BITS, COMPLEX, I32, REAL, Parts, bits_of, common, lowering, shuffle
 
 
 def _choose(b: Any, x: Parts, y: Parts, then: Parts, otherwise: Parts) -> Parts:

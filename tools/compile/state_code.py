@@ -70,9 +70,7 @@ def _field(context: Any, builder: Any, state: StateType, table: Any, name: str) 
 def _read(context: Any, builder: Any, kind: Any, table: Any) -> Any:
     def word(index: int, llvm_type: Any = WORD) -> Any:
         value = builder.load(builder.bitcast(builder.gep(table, [WORD(index)]), llvm_type.as_pointer()))
-        value.set_metadata(
-            "invariant.load", builder.module.add_metadata([])
-        )  # so loops need not read it again
+        value.set_metadata("invariant.load", builder.module.add_metadata([]))  # so loops read it once
         return value
 
     if isinstance(kind, StateType):

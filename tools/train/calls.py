@@ -80,16 +80,16 @@ def _echo(
     rng: Generator, material: Material, far: np.ndarray, rate: int, turns: list[int], moments: list[int]
 ) -> np.ndarray:
     frames, kind, delay = len(far), rng.random(), changes.usual_delay(rng)
-    played = far * changes.volume(rng, frames, rate, moments)[:, np.newaxis] if kind < 0.15 else far
+    played = far * changes.volume(rng, frames, rate, moments)[:, np.newaxis] if kind < 0.19 else far
     sound = _route(rng, material, played, rate) * (active_rms(played[:, 0]) / active_rms(far[:, 0]))
-    if 0.15 < kind < 0.18:
+    if 0.19 < kind < 0.22:
         sound = sound * changes.volume(rng, frames, rate, moments)
-    elif 0.18 < kind < 0.33:  # another route, in place of the first or beside it
-        later = round(rate * (rng.uniform(0, 0.007) if kind < 0.22 else rng.uniform(0, 0.5)))
+    elif 0.22 < kind < 0.36:  # another route, in place of the first or beside it
+        later = round(rate * (rng.uniform(0, 0.007) if kind < 0.25 else rng.uniform(0, 0.5)))
         other = np.r_[np.zeros(later, np.float32), _route(rng, material, far, rate)][:frames]
         sound, other = rng.permutation([sound, other * from_db(rng.normal(-2, 5))])
-        moved = changes.switch(rng, frames, rate, moments) if kind < 0.29 else np.ones(frames, bool)
-        sound = np.where(moved, other if kind < 0.27 else sound + other, sound)
+        moved = changes.switch(rng, frames, rate, moments) if kind < 0.32 else np.ones(frames, bool)
+        sound = np.where(moved, other if kind < 0.3 else sound + other, sound)
     if rng.random() < 0.35:
         sound = changes.on_another_clock(rng, sound, rate)
     moments += [round(start + delay * rate) for start in turns[:1]]
@@ -136,7 +136,7 @@ def make_call(rng: Generator, material: Material, noisy: bool) -> Call:
     """A `noisy` call has loud and lively backgrounds, and often no far end."""
     rate = int(rng.choice(list(_RATES), p=list(_RATES.values())))
     frames, level, silence = SECONDS * rate, rng.uniform(-45, -15), np.zeros(SECONDS * rate, np.float32)
-    has_far = rng.random() < (0.45 if noisy else 0.97)
+    has_far = rng.random() < (0.4 if noisy else 0.97)
     has_echo, has_voice = has_far and rng.random() < 0.85, rng.random() < (0.97 if noisy else 0.82)
     turns, moments = _turns(rng, frames, rate), list[int]()
     channels = [_far_end(rng, material, frames, rate, turns) if has_far else white(rng, frames)]
@@ -163,7 +163,7 @@ def make_call(rng: Generator, material: Material, noisy: bool) -> Call:
     echo, voice, noise = (
         part.astype(np.float32) for part in _microphone(rng, [echo, voice, noise], rate, moments)
     )
-    if has_far and rng.random() < 0.05:
+    if has_far and rng.random() < 0.07:
         far = changes.with_holes(rng, far, rate)
     far_gain = from_db(rng.uniform(-15, 8)) if has_far else rng.choice([0, 0, 0, 0.002])
     return Call(

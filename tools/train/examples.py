@@ -14,6 +14,7 @@ from echocancel._atomic import replacing
 from echocancel._limits import DEFAULT_MAX_DELAY_MS
 from echocancel._native.lanes import WIDTH
 from echocancel.engine.config import checked_config
+from echocancel.engine.microphones import Microphones
 from echocancel.engine.room.profile import Room
 from echocancel.engine.room.suppressor.band_features import FEATURES
 from echocancel.engine.room.suppressor.bands import BANDS, new_bands
@@ -53,24 +54,25 @@ def _spectra(audio: np.ndarray, rate: int) -> np.ndarray:
         np.pad(passed.astype(np.float32), (size - bank.hop, 0)), size
     )
     window = bank.analysis_window * np.exp(-1j * np.pi * np.arange(size) / size).astype(np.complex64)
-    return fft.fft(frames[:: bank.hop] * window)[:, : size // 2]
+    return fft.fft(frames[:: bank.hop] * window, overwrite_x=True)[:, : size // 2].copy()
 
 
 def _by_band(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """Return (steps, BANDS): the mean of a times conj(b), over the two hops that each step's gains serve."""
     products, bands = a.real * b.real + a.imag * b.imag, new_bands(a.shape[1])
-    pooling = (bands.band_of[: a.shape[1], np.newaxis] == np.arange(BANDS)) * bands.shares
-    return 0.5 * (products[1::2] + np.r_[products[2::2], products[-1:]]) @ pooling
+    pooled = products @ ((bands.band_of[: a.shape[1], np.newaxis] == np.arange(BANDS)) * bands.shares)
+    return 0.5 * (pooled[1::2] + np.r_[pooled[2::2], pooled[-1:]])
 
 
 def run_filters(call: Call, known_room: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the features of each step, and the spectra of the filters' result and of the careful error."""
     config = checked_config(call.rate, "room", "off", call.far.shape[1], 1, None, DEFAULT_MAX_DELAY_MS)
     room, hop = Room(config), hop_for(call.rate)
+    room.lengthen_history()  # now, because that moves the arrays which are watched below
     if known_room:
-        earlier = Room(config)
-        earlier.process(call.far, call.mic, np.empty_like(call.mic))
-        room.restore(earlier.learned())
+        earlier = Microphones(config)
+        earlier.process(call.far, call.mic)
+        room.restore(earlier.paths[0].learned())
     s, out, hops = room.stages, np.empty(hop, np.float32), len(call.mic) // hop
     error, slow_error, heard, found = (
         s.subtractor.error,

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from echocancel.engine.room.suppressor.bands import new_bands
+from echocancel.engine.room.suppressor.bands import BANDS, new_bands
 from tools.train.examples import COMPRESSION
 
 Batch = dict[str, Tensor]  # the fields of `examples.STEP`, each (steps, calls, ...)
@@ -16,12 +16,27 @@ _WIDTHS = torch.tensor(np.minimum(1 / new_bands(480).shares, 8) ** 0.5)
 _BAND_WEIGHTS = _WIDTHS / _WIDTHS.mean()
 
 
+_WINDOW_STEPS = 38  # over which envelopes are compared
+
+
+def _third_octaves() -> Tensor:
+    """(BANDS, 15): the bins of each band that lie in each third of an octave from 150 Hz up."""
+    band_of = new_bands(160).band_of
+    third = np.rint(3 * np.log2((np.arange(len(band_of)) + 0.5) * 50 / 150))
+    return torch.tensor(np.eye(BANDS)[band_of].T @ (third[:, np.newaxis] == np.arange(15))).float()
+
+
+_THIRDS = _third_octaves()
+_THIRDS = _THIRDS[:, _THIRDS.any(0)]
+
+
 class Emphasis(NamedTuple):
     near: float = 0.5  # on all but the echo, beside 1 on the voice alone
     removed: float = 1.3  # removed voice counts this many times as much as echo or noise left in
     loud: float = 0.5  # errors count for more where the voice is loud, which keeps its level
     leak: float = 0.0  # and where much is left
     moment: float = 2.0  # and this much more just after a change
+    clarity: float = 0.001  # on how well the voice's envelopes keep their shape
     care: float = 0.5
     speaking: float = 0.02
 
@@ -38,8 +53,27 @@ def _miss(share: Tensor, wanted: Tensor, error: Tensor, emphasis: Emphasis) -> T
     return (weight * miss.square()) @ _BAND_WEIGHTS / len(_BAND_WEIGHTS)
 
 
+def _envelopes(compressed: Tensor) -> Tensor:
+    """Return (windows, calls, thirds, steps) magnitudes."""
+    powers = (compressed + 1e-3) ** (2 / COMPRESSION) @ _THIRDS
+    return (powers[1:] + powers[:-1]).sqrt().unfold(0, _WINDOW_STEPS, _WINDOW_STEPS // 4)
+
+
+def _blur(got: Tensor, wanted: Tensor, speaking: Tensor) -> Tensor:
+    """One minus the correlation of short envelopes, which predicts intelligibility (Taal and others)."""
+    got, wanted = (each - each.mean(-1, keepdim=True) for each in (_envelopes(got), _envelopes(wanted)))
+    apart = (
+        1
+        - ((got * wanted).sum(-1) + 1e-4)
+        / ((got.square().sum(-1) + 1e-4) * (wanted.square().sum(-1) + 1e-4)).sqrt()
+    )
+    return (
+        apart.mean(-1) * speaking[1:].float().unfold(0, _WINDOW_STEPS, _WINDOW_STEPS // 4).mean(-1)
+    ).mean()
+
+
 def losses(logits: Tensor, speaking: Tensor, batch: Batch, emphasis: Emphasis) -> Tensor:
-    """Return the parts of the loss: the voice, the near end, the care, and who is speaking."""
+    """Return the parts of the loss: the voice, the near end, the care, who is speaking, and clarity."""
     near, voice = torch.exp(COMPRESSION * functional.logsigmoid(logits[:, :, :2])).unbind(2)
     error, weight = batch["error"].float(), 1 + emphasis.moment * batch["after_moment"]
     care = (torch.sigmoid(logits[:, :, 2]) - batch["care"] / 255) * (batch["stake"] / 128)
@@ -50,4 +84,5 @@ def losses(logits: Tensor, speaking: Tensor, batch: Batch, emphasis: Emphasis) -
         functional.binary_cross_entropy_with_logits(speaking, batch["speaking"].float(), reduction="none")
         * emphasis.speaking,
     )
-    return torch.stack([(part * weight).mean() for part in parts])
+    blur = _blur(near * voice * error, batch["voice"] / 255 * error, batch["speaking"])
+    return torch.stack([*((part * weight).mean() for part in parts), emphasis.clarity * blur])

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.random import Generator
 
-from tools.train.shaping import at_level, colour, from_db, log_uniform, through, wander, white
-from tools.train.sources import Material, excerpt, note, pick
+from tools.train.shaping import at_level, colour, from_db, log_uniform, rms, through, wander, white
+from tools.train.sources import Clip, Material, excerpt, note, pick
 
 
 def _steady(rng: Generator, frames: int, rate: int) -> np.ndarray:
@@ -22,51 +22,82 @@ def _steady(rng: Generator, frames: int, rate: int) -> np.ndarray:
     return at_level(audio, 0)
 
 
-def _recorded(rng: Generator, material: Material, frames: int, rate: int) -> np.ndarray:
-    audio = excerpt(rng, pick(rng, material.noise, 0.3), frames, rate, log_uniform(rng, 0.65, 1.4))
+def _recorded(rng: Generator, clips: list[Clip], frames: int, rate: int) -> np.ndarray:
+    audio = excerpt(rng, pick(rng, clips, 0.3), frames, rate, log_uniform(rng, 0.65, 1.4))
     return at_level(colour(rng, audio, rate, rng.uniform(0, 5), rng.normal(0, 1.5)), 0)
 
 
+def _smeared(rng: Generator, audio: np.ndarray, rate: int) -> np.ndarray:
+    """As heard from across a room."""
+    time = np.arange(rate // 2, dtype=np.float32) / rate
+    return at_level(through(audio, white(rng, len(time)) * 10 ** (-3 * time / log_uniform(rng, 0.2, 1.2))), 0)
+
+
 def _babble(rng: Generator, material: Material, frames: int, rate: int) -> np.ndarray:
-    """Many voices, far enough away to be smeared by the room."""
     voices = (
         excerpt(rng, pick(rng, material.speech), frames, rate, log_uniform(rng, 0.85, 1.2)) for _ in range(4)
     )
-    crowd = sum(np.roll(voice, rng.integers(frames)) for voice in voices for _ in range(rng.integers(1, 5)))
-    time = np.arange(rate // 2, dtype=np.float32) / rate
-    smeared = through(
-        np.asarray(crowd), white(rng, len(time)) * 10 ** (-3 * time / log_uniform(rng, 0.2, 1.2))
-    )
-    return at_level(colour(rng, smeared, rate, 3, rng.normal(-1, 1)), 0)
+    crowd = sum(np.roll(voice, rng.integers(frames)) for voice in voices for _ in range(rng.integers(1, 6)))
+    return at_level(colour(rng, _smeared(rng, np.asarray(crowd), rate), rate, 3, rng.normal(-1, 1)), 0)
 
 
-def _knocks(rng: Generator, frames: int, rate: int) -> np.ndarray:
-    """A few thumps, as of a device being moved, or many clicks and clinks. Each is at about level 1."""
-    audio, many = np.zeros(frames, np.float32), rng.random() < 0.4
-    shapes = []
-    for _ in range(4):
-        length = round(rate * (log_uniform(rng, 0.01, 0.12) if many else log_uniform(rng, 0.02, 0.5)))
-        shape = colour(rng, white(rng, length), rate, rng.uniform(3, 12), rng.uniform(-4 if many else -10, 1))
-        shapes.append(at_level(shape * np.geomspace(1, 0.003, length), 0))
-    for start in rng.integers(frames - rate, size=rng.integers(15, 100) if many else rng.integers(1, 15)):
-        shape = shapes[rng.integers(4)]
+def _signals(rng: Generator, frames: int, rate: int) -> np.ndarray:
+    """Horns, beeps, brakes and bells."""
+    audio = np.zeros(frames, np.float32)
+    for _ in range(rng.integers(1, 5)):
+        length, decay = round(rate * log_uniform(rng, 0.1, 3)), rng.choice([0, 0, 3, 10]).item()
+        partials = np.arange(1, rng.integers(2, 12)) if rng.random() < 0.5 else rng.uniform(1, 6, 3)
+        start = rng.integers(frames - length)
+        audio[start : start + length] += note(
+            rng, log_uniform(rng, 300, 0.07 * rate), length, rate, partials, decay
+        )
+    return _smeared(rng, audio, rate)
+
+
+def _knock(rng: Generator, length: int, rate: int, tilt_db: float) -> np.ndarray:
+    """A burst that dies away, and may ring."""
+    burst = at_level(colour(rng, white(rng, length), rate, rng.uniform(3, 12), tilt_db), 0)
+    for _ in range(rng.binomial(3, 0.2)):
+        burst += np.sin(np.arange(length) * log_uniform(rng, 1000 / rate, 2.8)) * rng.uniform(0.5, 4)
+    return at_level(burst * np.geomspace(1, 0.003, length), 0)
+
+
+def _knocks(rng: Generator, frames: int, rate: int, many: bool) -> np.ndarray:
+    """A few thumps, as of a device being moved, or `many` clicks and clinks. Each is at about level 1."""
+    audio, longest, lowest = np.zeros(frames + rate, np.float32), *((0.2, -5) if many else (0.5, -10))
+    shapes = [
+        _knock(rng, round(rate * log_uniform(rng, 0.02, longest)), rate, rng.uniform(lowest, 1))
+        for _ in range(6)
+    ]
+    for start in rng.integers(frames, size=rng.integers(15, 150) if many else rng.integers(1, 15)):
+        shape = shapes[rng.integers(len(shapes))]
         audio[start : start + len(shape)] += shape * from_db(rng.normal(0, 5))
-    return audio
+    return audio[:frames]
+
+
+def _lively(rng: Generator, material: Material, frames: int, rate: int) -> np.ndarray:
+    """One sound of a street, an office or a cafe."""
+    kind = rng.random()
+    if kind < 0.5:
+        return _recorded(rng, material.noise, frames, rate)
+    if kind < 0.68:
+        return _babble(rng, material, frames, rate)
+    if kind < 0.8:
+        return _recorded(rng, material.typing, frames, rate)
+    if kind < 0.92:
+        return at_level(_knocks(rng, frames, rate, many=True), -3)
+    if kind < 0.97:
+        return _signals(rng, frames, rate) * from_db(-8)
+    return _smeared(rng, _recorded(rng, material.music, frames, rate), rate) * from_db(-5)
 
 
 def background(
     rng: Generator, material: Material, frames: int, rate: int, lively: bool = False
 ) -> np.ndarray:
     """Mostly steady, or if `lively` mostly streets, keyboards, crowds and the like."""
-    audio = _steady(rng, frames, rate) * from_db(rng.uniform(-30, 3) if lively else 0)
-    for _ in range(rng.binomial(2, 0.45 if lively else 0.15)):
-        audio += _recorded(rng, material, frames, rate) * from_db(rng.uniform(-8, 5))
-    if rng.random() < (0.22 if lively else 0.03):
-        audio += _babble(rng, material, frames, rate) * from_db(rng.uniform(-6, 5))
-    if rng.random() < (0.04 if lively else 0.005):
-        audio += excerpt(rng, pick(rng, material.music), frames, rate, log_uniform(rng, 0.8, 1.2)) * from_db(
-            -6
-        )
-    if rng.random() < 0.27:
-        audio += _knocks(rng, frames, rate) * from_db(rng.uniform(0, 14))
+    audio = _steady(rng, frames, rate) * from_db(min(rng.uniform(-45, 15), 0) if lively else 0)
+    for _ in range(rng.choice(3, p=(0.12, 0.6, 0.28) if lively else (0.68, 0.27, 0.05))):
+        audio += _lively(rng, material, frames, rate) * from_db(rng.uniform(-8, 5))
+    if rng.random() < (0.1 if lively else 0.2):
+        audio += _knocks(rng, frames, rate, many=False) * (rms(audio) * from_db(rng.uniform(0, 14)))
     return at_level(audio, 0)

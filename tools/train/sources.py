@@ -23,27 +23,29 @@ class Material:
     rooms: list[Clip]
     noise: list[Clip]
     music: list[Clip]
+    typing: list[Clip]
 
     def part(self, held_out: bool) -> "Material":
         """The clips for validation, or the others. A kind with too few to split serves both."""
 
         def chosen(clips: list[Clip]) -> list[Clip]:
             return [
-                clip for i, clip in enumerate(clips) if (i % _HELD_OUT == _HELD_OUT // 2) == held_out
+                clip for i, clip in enumerate(clips) if (i % _HELD_OUT == _HELD_OUT - 2) == held_out
             ] or clips
 
-        return Material(*map(chosen, (self.speech, self.rooms, self.noise, self.music)))
+        return Material(*map(chosen, (self.speech, self.rooms, self.noise, self.music, self.typing)))
 
 
 def read_material(folder: Path) -> Material:
-    return Material(*(_read_clips(folder / name) for name in ("speech", "rooms", "noise", "music")))
+    kinds = (_read_clips(folder / name, "*") for name in ("speech", "rooms", "noise", "music"))
+    return Material(*kinds, _read_clips(folder / "noise", "keystrokes*"))
 
 
-def _read_clips(folder: Path) -> list[Clip]:
+def _read_clips(folder: Path, pattern: str) -> list[Clip]:
     """The first channel of each audio file."""
-    files = sorted(path for path in folder.rglob("*") if path.suffix.lower() in _SUFFIXES)
+    files = sorted(path for path in folder.rglob(pattern) if path.suffix.lower() in _SUFFIXES)
     if not files:
-        raise ValueError(f"{folder} holds no audio; fill it with {', '.join(_SUFFIXES)} files")
+        raise ValueError(f"{folder} holds no audio named {pattern}; add {', '.join(_SUFFIXES)} files")
     return [
         (audio[:, 0], rate)
         for audio, rate in (sf.read(path, dtype="float32", always_2d=True) for path in files)

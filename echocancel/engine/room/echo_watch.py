@@ -11,17 +11,9 @@ import numpy as np
 
 from echocancel._native.decorators import inlined, kernel
 from echocancel.engine.room.aligning.locator import Locator
-from echocancel.engine.room.framing import (
-    Framing,
-    ends_step,
-)
-from echocancel.engine.stages.filter_bank import (
-    OVERLAP,
-    energy,
-)
-from echocancel.filters.subband import (
-    SILENCE,
-)
+from echocancel.engine.room.framing import Framing, ends_step
+from echocancel.engine.stages.filter_bank import OVERLAP, energy
+from echocancel.filters.subband import SILENCE
 
 _AUDIBLE = 3e-5  # of the far end's peak power: 45 dB below it
 _LOUD = 1e-3

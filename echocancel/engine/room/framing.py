@@ -5,18 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from echocancel._native.decorators import inlined, kernel
-from echocancel._native.lanes import (
-    load,
-    store,
-    zeros,
-)
-from echocancel.engine.stages.filter_bank import (
-    OVERLAP,
-    FilterBank,
-    analyse,
-    new_spectrum,
-    overlap_add,
-)
+from echocancel._native.lanes import load, store, zeros
+from echocancel.engine.stages.filter_bank import OVERLAP, FilterBank, analyse, new_spectrum, overlap_add
 from echocancel.engine.stages.history import (
     History,
     Inlet,

@@ -7,35 +7,26 @@ import numpy as np
 from echocancel._native.decorators import entry, inlined
 from echocancel.engine.config import Config, example_config
 from echocancel.engine.room.aligning.listening import note_ends
-from echocancel.engine.room.aligning.locator import Locator, locate, new_locator, postpone, search_again
-from echocancel.engine.room.aligning.window import (
-    new_window,
-    read_far,
+from echocancel.engine.room.aligning.locator import (
+    Locator,
+    locate,
+    new_locator,
+    postpone,
+    reach,
+    search_again,
 )
+from echocancel.engine.room.aligning.window import new_window, read_far
 from echocancel.engine.room.echo_watch import EchoWatch, new_echo_watch, watch
-from echocancel.engine.room.framing import (
-    Framing,
-    exchange,
-    missing,
-    new_framing,
-    synthesise,
-    take_far_hop,
-)
+from echocancel.engine.room.framing import Framing, exchange, missing, new_framing, synthesise, take_far_hop
 from echocancel.engine.room.meter import Meter, measure, new_meter
-from echocancel.engine.room.subtracting.subtractor import (
-    Subtractor,
-    new_subtractor,
-    subtract,
-)
+from echocancel.engine.room.subtracting.subtractor import Subtractor, new_subtractor, subtract
 from echocancel.engine.room.suppressor.gains import Suppressor, listen, new_suppressor, suppress
 from echocancel.engine.stages.filter_bank import bin_count, new_filter_bank
-from echocancel.engine.stages.history import BROKEN
-from echocancel.filters.subband import (
-    GROUP,
-)
+from echocancel.engine.stages.history import BROKEN, OUTGROWN
+from echocancel.filters.subband import GROUP
 
-_DRIFT_REACH_MS = 2000  # history beyond max_delay_ms: an hour at 500 ppm adds 1800 ms to the delay
-_SPAN_MS = 720  # of the window, at least: two echoes half a second apart, and the tail of the later one
+_DRIFT_REACH_MS = 40_000  # of delay beyond max_delay_ms: two hours at 5000 ppm add 36 s
+_SPAN_MS = 690  # of the window, at least: two echoes half a second apart, and the tail of the later one
 
 
 class Stages(NamedTuple):
@@ -47,21 +38,22 @@ class Stages(NamedTuple):
     meter: Meter
 
 
-def new_stages(config: Config) -> Stages:
+def new_stages(config: Config, doublings: int = 0) -> Stages:
+    """The far end's history starts as long as most calls need, and doubles whenever it is outgrown."""
     rate, channels = config.sample_rate, config.far_channels
     bank = new_filter_bank(rate)
     hop, blocks = bank.hop, len(bank.frequencies)
     tail, span = (
         -(-config.samples(ms) // (GROUP * hop)) for ms in (config.tail_ms, max(config.tail_ms, _SPAN_MS))
     )
-    max_offset = config.samples(config.max_delay_ms + _DRIFT_REACH_MS)
+    max_delay = config.samples(config.max_delay_ms)
     window, subtractor = (
-        new_window(bank, channels, GROUP * span, max_offset),
+        new_window(bank, channels, GROUP * span, max_delay + config.samples(_DRIFT_REACH_MS)),
         new_subtractor(blocks, channels, tail, span),
     )
     return Stages(
-        framing=new_framing(bank, rate, channels, max_offset),
-        locator=new_locator(bank, window, subtractor.groups, config.samples(config.max_delay_ms)),
+        framing=new_framing(bank, rate, channels, max(max_delay, 2 * GROUP * span * hop) << doublings),
+        locator=new_locator(bank, window, subtractor.groups, max_delay),
         subtractor=subtractor,
         watch=new_echo_watch(),
         suppressor=new_suppressor(bin_count(bank), config),
@@ -106,6 +98,8 @@ def run(s: Stages, far: np.ndarray, mic: np.ndarray, out: np.ndarray) -> int:
             _clean_hop(s)
             if not _is_finite(s):
                 return BROKEN + end_of_hop
+            if reach(s.locator) > s.framing.history.capacity:
+                return OUTGROWN + end_of_hop
         start = end_of_hop
     for start in range(frames, far_frames - hop + 1, hop):
         bad += take_far_hop(s.framing, far, start)

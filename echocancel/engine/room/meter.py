@@ -6,9 +6,7 @@ import numpy as np
 
 from echocancel._native.decorators import kernel
 from echocancel.engine.room.aligning.locator import Locator, hears_echo
-from echocancel.engine.room.subtracting.subtractor import (
-    Subtractor,
-)
+from echocancel.engine.room.subtracting.subtractor import Subtractor
 from echocancel.engine.stages.filter_bank import energy
 from echocancel.filters.subband import SILENCE
 

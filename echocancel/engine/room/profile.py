@@ -6,10 +6,12 @@ import numpy as np
 
 from echocancel._native.border import Bound
 from echocancel._native.lanes import zeros
+from echocancel._native.layout import leaves
 from echocancel.engine.config import Config
 from echocancel.engine.room import learning, loop
 from echocancel.engine.room.aligning.locator import ABSENT_HOPS
 from echocancel.engine.stages.filter_bank import OVERLAP, impulse_response
+from echocancel.engine.stages.history import copy_history
 from echocancel.engine.state_file import Learned
 from echocancel.engine.stats import Stats
 from echocancel.filters.subband import GROUP
@@ -23,11 +25,20 @@ class Room:
     def __init__(self, config: Config) -> None:
         self.process = Bound(loop.run, partial(loop.new_stages, config))
         self.latency_samples = OVERLAP * self.stages.framing.bank.hop
-        self._rate = config.sample_rate
+        self._config, self._doublings = config, 0
 
     @property
     def stages(self) -> loop.Stages:
         return self.process.state
+
+    def lengthen_history(self) -> None:
+        """Go on with the same state, and room for twice as much of the far end's past."""
+        before, self._doublings = self.stages, self._doublings + 1
+        self.process = Bound(loop.run, partial(loop.new_stages, self._config, self._doublings))
+        for old, new in zip(leaves(before), leaves(self.stages), strict=True):
+            if isinstance(new, np.ndarray) and new.flags.writeable and new.shape == old.shape:
+                new[...] = old
+        copy_history(before.framing.history, self.stages.framing.history)
 
     def far_shortfall(self) -> int:
         loc = self.stages.locator
@@ -41,7 +52,7 @@ class Room:
         s, echo = self.stages, self.stages.locator.now[0]
         heard = bool(echo["found"]) and echo["absent_hops"] < ABSENT_HOPS
         return Stats(
-            delay_ms=1000 * float(echo["delay"]) / self._rate if heard else None,
+            delay_ms=1000 * float(echo["delay"]) / self._config.sample_rate if heard else None,
             drift_ppm=1e6 * float(s.locator.drift.now[0]["reported"]),
             erle_db=s.meter.erle_db,
             converged=s.meter.converged,

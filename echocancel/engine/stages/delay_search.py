@@ -10,11 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from echocancel._native.decorators import inlined, kernel
-from echocancel._native.lane_math import (
-    fill,
-    peak_of,
-    row_totals,
-)
+from echocancel._native.lane_math import fill, peak_of, row_totals
 from echocancel._native.lanes import (
     WIDTH,
     Lanes,
@@ -36,10 +32,7 @@ from echocancel._native.lanes import (
 )
 from echocancel.engine.stages.filter_bank import OVERLAP
 
-BIN_STEP, HALVES = (
-    2,
-    2,
-)  # every second bin up to 3.2 kHz, which every loudspeaker and line carries, in two values
+BIN_STEP, HALVES = 2, 2  # every second bin up to 3.2 kHz, which any loudspeaker carries, in two values
 NOT_FOUND = -1
 NEAR_LAGS = 12  # 60 ms: reflections and other loudspeakers this close are the same echo, not rivals
 _RUMBLE_BINS = 2  # of the 32: below 200 Hz there is little echo, and much else

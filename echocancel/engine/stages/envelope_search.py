@@ -10,13 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from echocancel._native.decorators import inlined, kernel
-from echocancel._native.lane_math import (
-    clamp,
-    fill,
-    peak_of,
-    row_totals,
-    smooth,
-)
+from echocancel._native.lane_math import clamp, fill, peak_of, row_totals, smooth
 from echocancel._native.lanes import (
     WIDTH,
     Lanes,
@@ -34,12 +28,7 @@ from echocancel._native.lanes import (
     total,
     zeros,
 )
-from echocancel.engine.stages.delay_search import (
-    HALVES,
-    NEAR_LAGS,
-    refined_peak,
-    searched_bins,
-)
+from echocancel.engine.stages.delay_search import HALVES, NEAR_LAGS, refined_peak, searched_bins
 
 LATE_STEPS = 64  # how far a far end may trail its echo and be noticed: 0.64 s
 _FLOOR = 1e-4  # of the peak power: detail 40 dB down is noise

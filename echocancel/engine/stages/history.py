@@ -9,24 +9,15 @@ import numpy as np
 
 from echocancel._limits import LOUDEST
 from echocancel._native.decorators import inlined, kernel
-from echocancel._native.lane_math import (
-    fill,
-)
-from echocancel._native.lanes import (
-    WIDTH,
-    if_greater,
-    load,
-    load_short,
-    maximum,
-    store,
-    store_short,
-    zeros,
-)
+from echocancel._native.lane_math import fill
+from echocancel._native.lanes import WIDTH, if_greater, load, load_short, maximum, store, store_short, zeros
 from echocancel.engine.stages.filter_bank import OVERLAP, FilterBank, transform
 
 # Rumble is not echo, but it is worth 3-5 dB of ERLE on laptops. At 100 Hz this costs 0.1 dB.
 HIGH_PASS_HZ = 40.0
-BROKEN = 1 << 50  # more than any count of bad samples: a loop returns it once its state is not finite
+# A loop returns its count of bad samples. If it stops early, it returns the frames done plus one of these:
+BROKEN = 1 << 50  # its state is not finite
+OUTGROWN = 2 * BROKEN  # the echo will soon be older than its history
 _NOTHING = 1e-10  # samples below this become zero, so that nothing downstream turns denormal
 
 
@@ -58,6 +49,15 @@ def new_history(channels: int, hop: int, reach: int) -> History:
     """`reach` is how many samples before the newest a frame may end."""
     capacity = (reach // hop + 1 + OVERLAP) * hop
     return History(zeros(channels, capacity + OVERLAP * hop, dtype=np.int16), np.zeros(1, np.int64), capacity)
+
+
+def copy_history(shorter: History, longer: History) -> None:
+    """Fill a new history from one that has been outgrown."""
+    longer.samples[:, : shorter.capacity] = np.roll(
+        shorter.samples[:, : shorter.capacity], -shorter.position[0], 1
+    )
+    longer.samples[:, longer.capacity :] = longer.samples[:, : -longer.capacity]
+    longer.position[0] = shorter.capacity
 
 
 @inlined

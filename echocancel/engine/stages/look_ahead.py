@@ -10,20 +10,9 @@ import numpy as np
 
 from echocancel._native.border import Bound
 from echocancel._native.decorators import entry, kernel
-from echocancel._native.lane_math import (
-    fill,
-)
-from echocancel._native.lanes import (
-    WIDTH,
-    conj,
-    lanes,
-    load_packed,
-    real,
-    total,
-)
-from echocancel.engine.stages.delay_search import (
-    HALVES,
-)
+from echocancel._native.lane_math import fill
+from echocancel._native.lanes import WIDTH, conj, lanes, load_packed, real, total
+from echocancel.engine.stages.delay_search import HALVES
 from echocancel.engine.stages.envelope_search import (
     CERTAIN,
     LEAST_CHANCE,

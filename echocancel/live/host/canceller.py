@@ -12,11 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from echocancel._limits import MAX_FAR_CHANNELS, MAX_PLAY_RATE, MAX_RATE, MIN_PLAY_RATE, MIN_RATE
-from echocancel.live.config import (
-    DEFAULT_BUFFER_MS,
-    MAX_UNREAD_SECONDS,
-    LiveConfig,
-)
+from echocancel.live.config import DEFAULT_BUFFER_MS, MAX_UNREAD_SECONDS, LiveConfig
 from echocancel.live.host.connection import Connection
 from echocancel.live.stats import LiveStats
 

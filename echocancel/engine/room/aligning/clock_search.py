@@ -10,12 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from echocancel._native.decorators import inlined, kernel
-from echocancel._native.lane_math import (
-    fill,
-    peak_of,
-    row_totals,
-    smooth,
-)
+from echocancel._native.lane_math import fill, peak_of, row_totals, smooth
 from echocancel._native.lanes import (
     WIDTH,
     Lanes,
@@ -32,21 +27,9 @@ from echocancel._native.lanes import (
     total,
     zeros,
 )
-from echocancel.engine.stages.delay_search import (
-    BIN_STEP,
-    HALVES,
-    DelaySearch,
-    refined_peak,
-    searched_bins,
-)
-from echocancel.engine.stages.filter_bank import (
-    OVERLAP,
-)
-from echocancel.filters.subband import (
-    SILENCE,
-    FarLine,
-    far_at,
-)
+from echocancel.engine.stages.delay_search import BIN_STEP, HALVES, DelaySearch, refined_peak, searched_bins
+from echocancel.engine.stages.filter_bank import OVERLAP
+from echocancel.filters.subband import SILENCE, FarLine, far_at
 
 _RATES, _RATE_STEP = 48, 2.5e-4  # `drift` pulls in from about three such steps
 _MEMORY = 0.96  # a step, so 0.25 s. Longer needs more rates.

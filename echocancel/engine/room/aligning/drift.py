@@ -11,12 +11,8 @@ import numpy as np
 
 from echocancel._native.decorators import inlined, kernel
 from echocancel._native.lanes import conj, imag, lanes, load, maximum, power, total
-from echocancel.engine.room.subtracting.subtractor import (
-    Subtractor,
-)
-from echocancel.filters.subband import (
-    SILENCE,
-)
+from echocancel.engine.room.subtracting.subtractor import Subtractor
+from echocancel.filters.subband import SILENCE
 
 MAX_DRIFT = 6e-3  # a fifth more than is promised: a device that runs at 44000 Hz for 44100 is 2270 ppm off
 _TYPICAL_DRIFT = 2e-4

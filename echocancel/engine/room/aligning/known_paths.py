@@ -4,14 +4,13 @@ A path's signature is what the search would see of it around its peak. Phases in
 less often than their sizes do, so a known path is found sooner than a new one, and to a fraction of a sample.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from echocancel._native.decorators import inlined, kernel
-from echocancel._native.lane_math import (
-    peak_of,
-)
+from echocancel._native.lane_math import peak_of
 from echocancel._native.lanes import (
     WIDTH,
     Lanes,
@@ -31,33 +30,16 @@ from echocancel._native.lanes import (
     total,
     zeros,
 )
-from echocancel.engine.room.aligning.clock_search import (
-    searched_frequencies,
-)
-from echocancel.engine.room.subtracting.reshaping import (
-    clear,
-    renew_all,
-    weight_at,
-)
-from echocancel.engine.room.subtracting.sparsity import (
-    add,
-    weigh,
-)
-from echocancel.engine.room.subtracting.subtractor import (
-    Subtractor,
-)
-from echocancel.engine.stages.delay_search import (
-    HALVES,
-    DelaySearch,
-    refined_peak,
-)
-from echocancel.filters.subband import (
-    GROUP,
-    Groups,
-)
+from echocancel._native.layout import shared
+from echocancel.engine.room.aligning.clock_search import searched_frequencies
+from echocancel.engine.room.subtracting.reshaping import clear, renew_all, weight_at
+from echocancel.engine.room.subtracting.sparsity import add, weigh
+from echocancel.engine.room.subtracting.subtractor import Subtractor
+from echocancel.engine.stages.delay_search import HALVES, DelaySearch, refined_peak
+from echocancel.filters.subband import GROUP, Groups
 
 PATHS = 2
-_KEPT_SHARE = 2 / 3  # of each block's slots. The weakest groups are learned again.
+_KEPT_SHARE = 0.5  # of each block's slots. The weakest groups are learned again.
 _SIDE = 1  # taps of the signature on each side of its peak
 _OVERLAPS = (1.0, 0.66, 0.16)  # of two frames of the filter bank, by the hops between them
 _DELAYS = 10 * WIDTH  # tried within one hop: 0.5 samples apart at 16 kHz, which `drift` then refines
@@ -76,16 +58,20 @@ class KnownPaths(NamedTuple):
     match: np.ndarray  # (HALVES, 2, 16) scratch
     fits: np.ndarray  # (_DELAYS,) scratch
     hop_turn: np.ndarray  # (HALVES, 2, 16): how far each searched bin turns in a hop
-    delay_turns: (
-        np.ndarray
-    )  # (2, _DELAYS / 16, 2, 16): for each delay, the first bin's turn and the next one's
+    delay_turns: np.ndarray  # (2, _DELAYS / 16, 2, 16): for each delay, the first bin's turn and the step
     now: np.ndarray  # (PATHS,) of _SCALARS
+
+
+@cache
+def _turns() -> tuple[np.ndarray, np.ndarray]:
+    frequencies, delays = searched_frequencies(), np.arange(_DELAYS) / _DELAYS - 0.5
+    angles = frequencies[0] * delays, (frequencies[1] - frequencies[0]) * delays
+    return shared((pack(np.exp(1j * frequencies)), np.stack([pack(np.exp(1j * angle)) for angle in angles])))
 
 
 def new_known_paths(groups: Groups) -> KnownPaths:
     room = np.ceil(_KEPT_SHARE * np.diff(groups.starts)).astype(int)
-    frequencies, delays = searched_frequencies(), np.arange(_DELAYS) / _DELAYS - 0.5
-    angles = frequencies[0] * delays, (frequencies[1] - frequencies[0]) * delays
+    hop_turn, delay_turns = _turns()
     return KnownPaths(
         starts=np.r_[0, np.cumsum(room)].astype(np.int32),
         counts=np.zeros((PATHS, len(room)), np.int32),
@@ -95,8 +81,8 @@ def new_known_paths(groups: Groups) -> KnownPaths:
         signatures=zeros(PATHS + 1, 2 * _SIDE + 1, HALVES, 2, WIDTH),
         match=zeros(HALVES, 2, WIDTH),
         fits=zeros(_DELAYS),
-        hop_turn=pack(np.exp(1j * frequencies)),
-        delay_turns=np.stack([pack(np.exp(1j * angle)) for angle in angles]),
+        hop_turn=hop_turn,
+        delay_turns=delay_turns,
         now=np.zeros(PATHS, _SCALARS),
     )
 

@@ -8,27 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from echocancel._native.decorators import inlined, kernel
-from echocancel._native.lane_math import (
-    phasor,
-)
-from echocancel._native.lanes import (
-    WIDTH,
-    load,
-    pack,
-    power,
-    store,
-)
-from echocancel.engine.room.aligning.clock_search import (
-    searched_frequencies,
-)
-from echocancel.engine.room.framing import (
-    Framing,
-    analyse_mix,
-    ends_step,
-)
-from echocancel.engine.room.subtracting.subtractor import (
-    Subtractor,
-)
+from echocancel._native.lane_math import phasor
+from echocancel._native.lanes import WIDTH, load, pack, power, store
+from echocancel.engine.room.aligning.clock_search import searched_frequencies
+from echocancel.engine.room.framing import Framing, analyse_mix, ends_step
+from echocancel.engine.room.subtracting.subtractor import Subtractor
 from echocancel.engine.stages.delay_search import (
     HALVES,
     NOT_FOUND,
@@ -51,13 +35,10 @@ from echocancel.engine.stages.envelope_search import (
     new_envelope_search,
     note_detail,
 )
-from echocancel.engine.stages.filter_bank import (
-    FilterBank,
-    new_spectrum,
-)
+from echocancel.engine.stages.filter_bank import FilterBank, new_spectrum
 
 LATE_HOPS = -1.3  # an echo that leads the far end by more than this cannot be cancelled
-# While the known path is there, the search looks at every second step, or every fourth if this little is left.
+# While the known path is there, the search looks at every second step, or fourth if this little is left.
 _LITTLE_LEFT = 0.1
 _SPARE_LAGS = 20  # an echo that drift carries this near to an end of the range moves the range
 
@@ -139,9 +120,7 @@ def listen_for_echo(ears: Listening, f: Framing, s: Subtractor, calm: bool) -> N
         now.steps = 1 if not calm else 4 if s.now[0].slow_energy < _LITTLE_LEFT * s.now[0].mic_energy else 2
     due = (f.clock[0] + 1) // 2 % max(now.steps, 1) == 0
     if due:
-        left = (
-            s.slow_error if s.gain.now[0].proven else f.heard
-        )  # a filter that is still learning hides the echo
+        left = s.slow_error if s.gain.now[0].proven else f.heard  # a filter still learning hides the echo
         note_mic(search, int(second), left, f.heard, ears.turn)
     if not second:
         return

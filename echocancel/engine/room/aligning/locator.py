@@ -14,22 +14,14 @@ from typing import NamedTuple
 import numpy as np
 
 from echocancel._native.decorators import inlined, kernel
-from echocancel._native.lanes import (
-    zeros,
-)
+from echocancel._native.lanes import zeros
 from echocancel.engine.room.aligning.clock_search import (
     ClockSearch,
     find_clocks,
     forget_clocks,
     new_clock_search,
 )
-from echocancel.engine.room.aligning.drift import (
-    Drift,
-    expect_lag,
-    new_drift,
-    set_rate,
-    track_drift,
-)
+from echocancel.engine.room.aligning.drift import Drift, expect_lag, new_drift, set_rate, track_drift
 from echocancel.engine.room.aligning.known_paths import (
     PATHS,
     KnownPaths,
@@ -47,17 +39,8 @@ from echocancel.engine.room.aligning.listening import (
     listen_for_echo,
     new_listening,
 )
-from echocancel.engine.room.aligning.window import (
-    Window,
-    jump_to,
-    move_by,
-    slide,
-    tap_of,
-)
-from echocancel.engine.room.framing import (
-    Framing,
-    ends_step,
-)
+from echocancel.engine.room.aligning.window import Window, jump_to, move_by, slide, tap_of
+from echocancel.engine.room.framing import Framing, ends_step
 from echocancel.engine.room.subtracting.path_gain import is_present
 from echocancel.engine.room.subtracting.reshaping import (
     absorb_gain,
@@ -68,29 +51,15 @@ from echocancel.engine.room.subtracting.reshaping import (
     start_filters,
     strongest_echo,
 )
-from echocancel.engine.room.subtracting.subtractor import (
-    Subtractor,
-    is_learning,
-)
-from echocancel.engine.stages.delay_search import (
-    NEAR_LAGS,
-    start_afresh,
-)
-from echocancel.engine.stages.filter_bank import (
-    FilterBank,
-)
-from echocancel.filters.subband import (
-    GROUP,
-    Groups,
-)
+from echocancel.engine.room.subtracting.subtractor import Subtractor, is_learning
+from echocancel.engine.stages.delay_search import NEAR_LAGS, start_afresh
+from echocancel.engine.stages.filter_bank import FilterBank
+from echocancel.filters.subband import GROUP, Groups
 
 _LEAD_TAPS = 3  # before an echo's onset, for the filter bank's spread
-_PROVING_HOPS = 120.0
+_PROVING_HOPS = 120  # of far-end sound, before a new cluster counts as working
 _PROVING_SUPPORT = 30.0  # nepers a hop, from a path that a search has found
-_PLAIN_ECHO, _PLAIN_HOPS = (
-    0.3,
-    100,
-)  # the slow filter's error over the microphone, for this long, needs no search
+_PLAIN_ECHO, _PLAIN_HOPS = 0.3, 100  # so little of the microphone left, for so long, needs no search
 _SHAKEN = 0.7  # of the usual gain: below it, the echo may have moved
 _GONE = 0.3  # and below this, it has
 _RECOGNISE_SCORE, _LIKENESS = 2.0, 0.66  # the least score in the search, and likeness, for a known path
@@ -141,6 +110,13 @@ def new_locator(bank: FilterBank, window: Window, groups: Groups, max_delay: int
 def hears_echo(loc: Locator) -> bool:
     """Whether there is an echo, as of the far end's last seconds."""
     return loc.now[0].found and loc.now[0].absent_hops < ABSENT_HOPS
+
+
+@inlined
+def reach(loc: Locator) -> float:
+    """How many samples of the far end's past the window and the searches need, to follow an echo."""
+    w, last_lag = loc.window, loc.ears.now[0].base + loc.ears.search.max_lag
+    return max(w.now[0].offset + w.taps * w.hop, last_lag * w.hop) if hears_echo(loc) else 0.0
 
 
 @inlined

@@ -10,33 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from echocancel._native.decorators import inlined, kernel
-from echocancel._native.lane_math import (
-    phasor,
-)
-from echocancel._native.lanes import (
-    load,
-)
-from echocancel.engine.room.framing import (
-    Framing,
-)
-from echocancel.engine.room.subtracting.reshaping import (
-    shift_taps,
-)
-from echocancel.engine.room.subtracting.subtractor import (
-    Subtractor,
-)
-from echocancel.engine.stages.filter_bank import (
-    FilterBank,
-)
-from echocancel.engine.stages.history import (
-    analyse_past,
-)
-from echocancel.filters.subband import (
-    FarLine,
-    advance,
-    new_far_line,
-    put_far,
-)
+from echocancel._native.lane_math import phasor
+from echocancel._native.lanes import load
+from echocancel.engine.room.framing import Framing
+from echocancel.engine.room.subtracting.reshaping import shift_taps
+from echocancel.engine.room.subtracting.subtractor import Subtractor
+from echocancel.engine.stages.filter_bank import FilterBank
+from echocancel.engine.stages.history import analyse_past
+from echocancel.filters.subband import FarLine, advance, new_far_line, put_far
 
 # In hops. Before zero, a frame lacks its last samples, which the far end has not yet delivered. That costs
 # less than leaving out the taps that an echo with no delay spreads into.

@@ -5,24 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from echocancel._native.decorators import inlined, kernel
-from echocancel._native.lane_math import (
-    smooth,
-)
-from echocancel._native.lanes import (
-    WIDTH,
-    Lanes,
-    lanes,
-    load,
-    power,
-    store,
-    total,
-    zeros,
-)
-from echocancel.filters.subband import (
-    SILENCE,
-    FarLine,
-    far_at,
-)
+from echocancel._native.lane_math import smooth
+from echocancel._native.lanes import WIDTH, Lanes, lanes, load, power, store, total, zeros
+from echocancel.filters.subband import SILENCE, FarLine, far_at
 
 _PEAK_DECAY = 1 - 1 / 6000  # a hop: 30 s, so that a long pause is not mistaken for quiet speech
 _ACTIVE = 1e-3  # of the peak power: the far end counts as active within 30 dB of it

@@ -8,25 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from echocancel._native.decorators import inlined, kernel
-from echocancel._native.lane_math import (
-    smooth,
-)
-from echocancel._native.lanes import (
-    WIDTH,
-    Lanes,
-    lanes,
-    load,
-    minimum,
-    power,
-    store,
-    zeros,
-)
-from echocancel.engine.stages.filter_bank import (
-    energy,
-)
-from echocancel.filters.subband import (
-    SILENCE,
-)
+from echocancel._native.lane_math import smooth
+from echocancel._native.lanes import WIDTH, Lanes, lanes, load, minimum, power, store, zeros
+from echocancel.engine.stages.filter_bank import energy
+from echocancel.filters.subband import SILENCE
 
 _MIC, _SLOW, _FAST = range(3)
 # Overlapping frames let the fast filter predict the near voice and cancel it. These guard against that.

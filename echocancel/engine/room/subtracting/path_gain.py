@@ -10,19 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from echocancel._native.decorators import inlined, kernel
-from echocancel._native.lanes import (
-    conj,
-    lanes,
-    load,
-    power,
-    real,
-    rough_log,
-    sqrt,
-    total,
-)
-from echocancel.filters.subband import (
-    SILENCE,
-)
+from echocancel._native.lanes import conj, lanes, load, power, real, rough_log, sqrt, total
+from echocancel.filters.subband import SILENCE
 
 BLOCKS = 5  # up to 4 kHz, which every rate has
 _DEPTH = 3e-3  # of the microphone's power: leaving less than this in a bin earns nothing more

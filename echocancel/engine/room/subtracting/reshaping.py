@@ -3,36 +3,12 @@
 import numpy as np
 
 from echocancel._native.decorators import inlined, kernel
-from echocancel._native.lane_math import (
-    fill,
-    peak_of,
-)
-from echocancel._native.lanes import (
-    Lanes,
-    lanes,
-    load,
-    power,
-    store,
-    total,
-)
-from echocancel.engine.room.subtracting.sparsity import (
-    drop,
-    sow,
-    weigh,
-)
-from echocancel.engine.room.subtracting.subtractor import (
-    Subtractor,
-    forget_corrections,
-    renew,
-    scale_weights,
-)
-from echocancel.engine.stages.delay_search import (
-    refined_peak,
-)
-from echocancel.filters.subband import (
-    GROUP,
-    hold,
-)
+from echocancel._native.lane_math import fill, peak_of
+from echocancel._native.lanes import Lanes, lanes, load, power, store, total
+from echocancel.engine.room.subtracting.sparsity import drop, sow, weigh
+from echocancel.engine.room.subtracting.subtractor import Subtractor, forget_corrections, renew, scale_weights
+from echocancel.engine.stages.delay_search import refined_peak
+from echocancel.filters.subband import GROUP, hold
 
 
 @kernel
@@ -53,12 +29,7 @@ def renew_all(s: Subtractor) -> None:
 @kernel
 def expect_echo(s: Subtractor, onset: int, peak: int) -> None:
     """Make room for an echo that starts at one tap, and is strongest at another."""
-    sow(
-        s.sparsity,
-        onset // GROUP,
-        peak // GROUP,
-        s.tail - (peak // GROUP - onset // GROUP),
-    )
+    sow(s.sparsity, onset // GROUP, peak // GROUP, s.tail - (peak // GROUP - onset // GROUP))
     renew_all(s)
 
 

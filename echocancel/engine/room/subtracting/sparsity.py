@@ -10,22 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from echocancel._native.decorators import inlined, kernel
-from echocancel._native.lane_math import (
-    clamp,
-    smooth,
-)
-from echocancel._native.lanes import (
-    WIDTH,
-    Lanes,
-    if_greater,
-    lanes,
-    load,
-    pack,
-    sqrt,
-    store,
-    total,
-    zeros,
-)
+from echocancel._native.lane_math import clamp, smooth
+from echocancel._native.lanes import WIDTH, Lanes, if_greater, lanes, load, pack, sqrt, store, total, zeros
 from echocancel.filters.subband import (
     GROUP,
     SILENCE,
@@ -41,7 +27,7 @@ _AFTER, _BEFORE = 0.7, 0.1  # what a group is expected to be worth, as a share o
 _DISPLACES = 2.0  # times the worth of the weakest group, to take its slot when all are full
 _DEEPEST = 1e-4  # of the echo's power: the filter bank lets no filter leave less
 _LEAK_FALL, _LEAK_RISE = 0.2, 1.01  # a visit. It rises slowly, since near speech only ever adds to the error.
-_SOWN_VISITS = 40.0  # 2 s of far-end sound, for a sown group to prove itself
+_SOWN_VISITS = 40  # 2 s of far-end sound, for a sown group to prove itself
 _SOWN_WORTH, _SOWN_DECAY = 3.0, 0.7  # of the first group that is sown, and from each to the next
 _SOWN_RHO = 0.17  # its gain over the strongest group's, at least
 _FAST_SHARE = 0.5  # how far the fast filter's corrections count towards a group's norm
@@ -84,7 +70,7 @@ def sow(sparsity: Sparsity, start: int, peak: int, count: int) -> None:
         worth = max(worth * (_SOWN_DECAY if group > peak else 1.0), 1.01 * _WORTH)
         sparsity.sown[group], sparsity.sown_visits[group] = (
             max(sparsity.sown[group], worth),
-            round(_SOWN_VISITS),
+            _SOWN_VISITS,
         )
 
 

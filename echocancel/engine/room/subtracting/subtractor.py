@@ -9,10 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from echocancel._native.decorators import inlined, kernel
-from echocancel._native.lane_math import (
-    fill,
-    smooth,
-)
+from echocancel._native.lane_math import fill, smooth
 from echocancel._native.lanes import (
     WIDTH,
     Lanes,
@@ -37,9 +34,7 @@ from echocancel.engine.room.subtracting.sparsity import (
     regroup,
     weigh,
 )
-from echocancel.engine.stages.filter_bank import (
-    energy,
-)
+from echocancel.engine.stages.filter_bank import energy
 from echocancel.filters.subband import (
     GROUP,
     SILENCE,
@@ -63,9 +58,10 @@ _LASTING_RATE, _ENERGY_RATE = 0.1, 0.05  # a hop
 _FAST_WINS, _SLOW_CATCH_UP = 0.46, 0.04  # the ratio of errors that makes a winner, and the share then copied
 _BEATEN_CERTAINTY = 0.75  # the share of its certainty that the slow filter then keeps
 _SLOW_WINS, _FAST_CATCH_UP = 0.9, 0.6
-_TURNS = 10.0  # hops from one visit to a block to the next. A visit sets its gains, and makes those copies.
+_TURNS = 10  # hops from one visit to a block to the next. A visit sets its gains, and makes those copies.
 _REGROUP_VISITS = 4
-_FAST_TAPS, _SLOW_TAPS = 1.5, 10.0
+_FAST_TAPS = 1.5  # the fast filter grows sure as if it had this many times its taps,
+_SLOW_TAPS = 10.0  # and the slow one as if it had this many more
 _LIKE_GAIN = 0.4  # a jump to within this ratio of the gain leaves the corrections useful
 # The slow filter's error over the microphone at which a bin's weights are cut. A path that has worked is
 # given more rope: its misfit is more likely a change of volume, which is not the weights' fault.
@@ -141,9 +137,7 @@ def _is_idle(s: Subtractor, block: int) -> bool:
 @kernel
 def _estimate(s: Subtractor, line: FarLine) -> None:
     s.now[0].busy = 0
-    for block in range(
-        len(s.error)
-    ):  # both filters in turn, while this block's far end is in the CPU's cache
+    for block in range(len(s.error)):  # both filters in turn, while this block's far end is in the cache
         if _is_idle(s, block):
             rest(s.slow, block)
             rest(s.fast, block)
@@ -294,10 +288,10 @@ def subtract(s: Subtractor, line: FarLine, mic: np.ndarray) -> None:
     if not active:
         return
     now.turn += 1
-    for block in range(now.turn % int(_TURNS), now.busy, int(_TURNS)):
+    for block in range(now.turn % _TURNS, now.busy, _TURNS):
         if not _is_idle(s, block):
-            _visit(s, block, (now.turn // int(_TURNS) + block) % _REGROUP_VISITS == 0)
-    if now.turn % 10 == 0:
+            _visit(s, block, (now.turn // _TURNS + block) % _REGROUP_VISITS == 0)
+    if now.turn % _TURNS == 0:
         age_seeds(s.sparsity)
     now.mic_energy += _ENERGY_RATE * (energy(mic) - now.mic_energy)
     now.slow_energy += _ENERGY_RATE * (energy(s.slow_error) - now.slow_energy)

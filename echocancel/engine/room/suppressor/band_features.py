@@ -8,10 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from echocancel._native.decorators import inlined, kernel
-from echocancel._native.lane_math import (
-    clamp,
-    smooth,
-)
+from echocancel._native.lane_math import clamp, smooth
 from echocancel._native.lanes import (
     WIDTH,
     Lanes,
@@ -42,9 +39,7 @@ from echocancel.engine.room.suppressor.band_powers import (
     BandPowers,
 )
 from echocancel.engine.room.suppressor.bands import BANDS
-from echocancel.filters.subband import (
-    SILENCE,
-)
+from echocancel.filters.subband import SILENCE
 
 BAND_FEATURES = 15
 CALL_FEATURES = 2 * WIDTH
@@ -60,9 +55,7 @@ _LEAK_RATE = 0.02  # a step: half a second of far-end sound in the band
 
 
 class Features(NamedTuple):
-    envelope: (
-        np.ndarray
-    )  # (3, BANDS): the far end as a room would prolong it, its peak, and what was lately played
+    envelope: np.ndarray  # (3, BANDS): the far end as a room prolongs it, its peak, and what lately played
     noise: np.ndarray  # (2, BANDS): the error's smoothed power, and the floor under it
     leak: np.ndarray  # (2, BANDS): the usual log of error over envelope, and the steps it rests on
     peaks: np.ndarray  # (3,): of the error's power, the far end's, and the microphone's samples

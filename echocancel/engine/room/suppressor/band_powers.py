@@ -5,9 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from echocancel._native.decorators import inlined, kernel
-from echocancel._native.lane_math import (
-    smooth,
-)
+from echocancel._native.lane_math import smooth
 from echocancel._native.lanes import (
     WIDTH,
     Lanes,
@@ -23,22 +21,12 @@ from echocancel._native.lanes import (
     zeros,
 )
 from echocancel.engine.room.aligning.locator import Locator
-from echocancel.engine.room.framing import (
-    Framing,
-    analyse_mix,
-    ends_step,
-)
+from echocancel.engine.room.framing import Framing, analyse_mix, ends_step
 from echocancel.engine.room.subtracting.levels import far_power_at
-from echocancel.engine.room.subtracting.subtractor import (
-    Subtractor,
-)
+from echocancel.engine.room.subtracting.subtractor import Subtractor
 from echocancel.engine.room.suppressor.bands import BANDS, ROWS, WIDE_BLOCK, Bands, new_bands, pool
-from echocancel.engine.stages.envelope_search import (
-    envelope_lag,
-)
-from echocancel.filters.subband import (
-    SILENCE,
-)
+from echocancel.engine.stages.envelope_search import envelope_lag
+from echocancel.filters.subband import SILENCE
 
 # Summed over both hops of a step,
 MIC, ECHO, SLOW_ERROR = range(3)
@@ -47,6 +35,7 @@ EARLIER_ERROR, PLAYED = 3, 4
 # and in its second.
 ERROR, FAR, SUSPECT, PATH, MISFIT, LEFT_COHERENT, HEARD_COHERENT, TONAL = range(5, 13)
 MEASURES = 13
+_AT_ONCE = 5  # measures whose sums are held together
 
 _COHERENCE_RATE = 0.16  # a step, so 60 ms. Over less, unrelated sounds look coherent.
 _QUICK_RATE = 0.35  # a step, for the coherence that must show an echo's return
@@ -57,12 +46,10 @@ _ENVELOPE_OVER_PHASE = 1.5  # a score of the envelope search that is as telling 
 
 class BandPowers(NamedTuple):
     bands: Bands
-    rows: np.ndarray  # (MEASURES, ROWS, 16)
+    rows: np.ndarray  # (_AT_ONCE, ROWS, 16)
     means: np.ndarray  # (MEASURES, BANDS): the result
     running: np.ndarray  # (blocks, 2, 2, 2, 16): for each coherence, a cross-spectrum and its two powers
-    tones: (
-        np.ndarray
-    )  # (_TONAL_BLOCKS, 3, 2, 16): the error a hop ago, its last turn, and how alike its turns are
+    tones: np.ndarray  # (_TONAL_BLOCKS, 3, 2, 16): the error a hop ago, its last turn, and their likeness
     suspect: np.ndarray  # (blocks, 2, 16) scratch
 
 
@@ -70,7 +57,7 @@ def new_band_powers(bins: int) -> BandPowers:
     blocks = blocks_for(bins)
     return BandPowers(
         bands=new_bands(bins),
-        rows=zeros(MEASURES, ROWS, WIDTH),
+        rows=zeros(_AT_ONCE, ROWS, WIDTH),
         means=zeros(MEASURES, BANDS),
         running=zeros(min(blocks, WIDE_BLOCK), 2, 2, 2, WIDTH),
         tones=zeros(_TONAL_BLOCKS, 3, 2, WIDTH),
@@ -80,8 +67,14 @@ def new_band_powers(bins: int) -> BandPowers:
 
 @inlined
 def _add(p: BandPowers, which: int, block: int, value: Lanes) -> None:
-    at = which, p.bands.row_of[block]
+    at = which % _AT_ONCE, p.bands.row_of[block]
     store(p.rows, at, load(p.rows, at) + value)
+
+
+@kernel
+def _pool_from(p: BandPowers, first: int) -> None:
+    for which in range(first, min(first + _AT_ONCE, MEASURES)):
+        pool(p.bands, p.rows[which - first], p.means[which])
 
 
 @inlined
@@ -120,6 +113,7 @@ def _finish_step(p: BandPowers, f: Framing, loc: Locator, s: Subtractor) -> None
     """The far end is read a hop early, since a step's gains also serve the next hop."""
     path, tap = s.gain.now[0], max(s.now[0].strongest - 1, 0)
     analyse_mix(f, (loc.ears.now[0].base + max(suspect_lag(loc) - 1, 0)) * f.bank.hop, p.suspect)
+    _pool_from(p, MIC)
     for block in range(len(s.error)):
         _add(p, ERROR, block, power(load(s.error, block)))
         _add(p, FAR, block, far_power_at(loc.window.line, block, tap))
@@ -128,14 +122,14 @@ def _finish_step(p: BandPowers, f: Framing, loc: Locator, s: Subtractor) -> None
         expected = load(s.slow.energy, (block, 0)) * load(s.sparsity.path_energy, block)
         _add(p, PATH, block, expected * max(path.gain, path.usual) ** 2)
         _add(p, MISFIT, block, load(s.slow.misfit, block) * path.gain**2)
+    _pool_from(p, ERROR)
     for block in range(len(p.running)):
         error, echo = load(s.error, block), load(s.slow.echo, block)
         _add(p, LEFT_COHERENT, block, _coherence(p, block, 0, error, echo, _COHERENCE_RATE))
         _add(p, HEARD_COHERENT, block, _coherence(p, block, 1, load(f.heard, block), echo, _QUICK_RATE))
     for block in range(_TONAL_BLOCKS):
         _add(p, TONAL, block, _tonality(p, block, load(s.error, block)))
-    for which in range(MEASURES):
-        pool(p.bands, p.rows[which], p.means[which])
+    _pool_from(p, LEFT_COHERENT)
 
 
 @kernel

@@ -9,16 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from echocancel._native.decorators import inlined, kernel
-from echocancel._native.lanes import (
-    WIDTH,
-    Lanes,
-    blocks_for,
-    lanes,
-    load,
-    pack,
-    pair_sums,
-    store,
-)
+from echocancel._native.lanes import WIDTH, Lanes, blocks_for, lanes, load, pack, pair_sums, store
 from echocancel._native.layout import shared
 
 # In bins of 50 Hz. The first 50 bands reach 4 kHz and the first 60 reach 8 kHz; the last takes the rest.

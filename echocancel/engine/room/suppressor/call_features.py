@@ -1,41 +1,18 @@
 """The suppressor's features of the call as a whole: how far the other stages can be trusted just now."""
 
 from echocancel._native.decorators import inlined, kernel
-from echocancel._native.lane_math import (
-    clamp,
-)
-from echocancel._native.lanes import (
-    WIDTH,
-    lanes,
-    largest,
-    load,
-    maximum,
-    rough_log,
-    store,
-)
+from echocancel._native.lane_math import clamp
+from echocancel._native.lanes import WIDTH, lanes, largest, load, maximum, rough_log, store
 from echocancel.engine.room.aligning.locator import Locator
 from echocancel.engine.room.echo_watch import EchoWatch
-from echocancel.engine.room.framing import (
-    Framing,
-)
+from echocancel.engine.room.framing import Framing
 from echocancel.engine.room.subtracting.path_gain import is_present
-from echocancel.engine.room.subtracting.subtractor import (
-    Subtractor,
-)
-from echocancel.engine.room.suppressor.band_features import (
-    BAND_FEATURES,
-    Features,
-)
-from echocancel.engine.room.suppressor.band_powers import (
-    suspect_lag,
-)
+from echocancel.engine.room.subtracting.subtractor import Subtractor
+from echocancel.engine.room.suppressor.band_features import BAND_FEATURES, Features
+from echocancel.engine.room.suppressor.band_powers import suspect_lag
 from echocancel.engine.room.suppressor.bands import BANDS
-from echocancel.engine.stages.envelope_search import (
-    envelope_lag,
-)
-from echocancel.filters.subband import (
-    SILENCE,
-)
+from echocancel.engine.stages.envelope_search import envelope_lag
+from echocancel.filters.subband import SILENCE
 
 _START = BAND_FEATURES * BANDS
 _PEAK_DECAY = 0.9995  # a step, so 20 s

@@ -10,12 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from echocancel._native.decorators import inlined, kernel
-from echocancel._native.lane_math import (
-    exp,
-    log,
-    sigmoid,
-    smooth,
-)
+from echocancel._native.lane_math import exp, log, sigmoid, smooth
 from echocancel._native.lanes import (
     WIDTH,
     Lanes,
@@ -33,32 +28,16 @@ from echocancel._native.lanes import (
 from echocancel.engine.config import Config
 from echocancel.engine.room.aligning.locator import Locator
 from echocancel.engine.room.echo_watch import EchoWatch
-from echocancel.engine.room.framing import (
-    Framing,
-    ends_step,
-)
-from echocancel.engine.room.subtracting.subtractor import (
-    Subtractor,
-)
-from echocancel.engine.room.suppressor.band_features import (
-    Features,
-    describe_bands,
-    new_features,
-)
-from echocancel.engine.room.suppressor.band_powers import (
-    ERROR,
-    BandPowers,
-    gather,
-    new_band_powers,
-)
+from echocancel.engine.room.framing import Framing, ends_step
+from echocancel.engine.room.subtracting.subtractor import Subtractor
+from echocancel.engine.room.suppressor.band_features import Features, describe_bands, new_features
+from echocancel.engine.room.suppressor.band_powers import ERROR, BandPowers, gather, new_band_powers
 from echocancel.engine.room.suppressor.bands import BANDS, spread
 from echocancel.engine.room.suppressor.call_features import describe_call
 from echocancel.engine.room.suppressor.comfort_noise import ComfortNoise, add_comfort_noise, new_comfort_noise
 from echocancel.engine.room.suppressor.network import CARE, NEAR, SPEAKING, VOICE, Network, infer, new_network
 from echocancel.engine.room.suppressor.voice_guard import guard
-from echocancel.filters.subband import (
-    SILENCE,
-)
+from echocancel.filters.subband import SILENCE
 
 _BACKGROUND_MEAN, _BACKGROUND_SPREAD = 2.0, 5.0  # a steady noise's mean and usual peaks, over its valleys
 _DEEPEST = -12.0  # the natural log of the least gain: 104 dB down

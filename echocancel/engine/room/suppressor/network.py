@@ -12,26 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from echocancel._native.decorators import kernel
-from echocancel._native.lane_math import (
-    clamp,
-    sigmoid,
-    tanh,
-)
-from echocancel._native.lanes import (
-    TILE,
-    WIDTH,
-    dot_tile,
-    lanes,
-    load,
-    maximum,
-    store,
-    zeros,
-)
+from echocancel._native.lane_math import clamp, sigmoid, tanh
+from echocancel._native.lanes import TILE, WIDTH, dot_tile, lanes, load, maximum, store, zeros
 from echocancel._native.layout import shared
-from echocancel.engine.room.suppressor.band_features import (
-    BAND_FEATURES,
-    FEATURES,
-)
+from echocancel.engine.room.suppressor.band_features import BAND_FEATURES, FEATURES
 from echocancel.engine.room.suppressor.bands import BANDS
 
 CONTEXT = 4  # numbers handed to each band. The first three are also the start of its three logits.

@@ -8,18 +8,10 @@ while no echo has been found. The network reads the subtractor's own result, so 
 import numpy as np
 
 from echocancel._native.decorators import kernel
-from echocancel._native.lane_math import (
-    smooth,
-)
-from echocancel._native.lanes import (
-    WIDTH,
-    load,
-    store,
-)
+from echocancel._native.lane_math import smooth
+from echocancel._native.lanes import WIDTH, load, store
 from echocancel.engine.room.subtracting.mixing import hold_below
-from echocancel.engine.room.subtracting.subtractor import (
-    Subtractor,
-)
+from echocancel.engine.room.subtracting.subtractor import Subtractor
 
 
 @kernel
