@@ -89,7 +89,7 @@ def ending_on_closed_pipe() -> Iterator[None]:
 
 @contextmanager
 def showing_log() -> Iterator[None]:
-    """Show the package's log from INFO up, such as the notice before a first compile."""
+    """Show the package's log from INFO up."""
     logger, handler = logging.getLogger("echocancel"), _NoteHandler()
     level = logger.level
     logger.setLevel(logging.INFO)

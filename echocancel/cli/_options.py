@@ -24,6 +24,14 @@ Suppression = Annotated[
         help="How hard to remove the echo that the filter leaves. Default: normal.",
     ),
 ]
+NoiseSuppression = Annotated[
+    bool | None,
+    typer.Option(
+        "--noise-suppression/--no-noise-suppression",
+        show_default=False,
+        help="Remove background noise too: fans, streets, keyboards. Default: off.",
+    ),
+]
 TailMs = Annotated[
     int | None,
     typer.Option(

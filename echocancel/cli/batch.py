@@ -19,6 +19,7 @@ def batch(
     target: Annotated[Path, typer.Argument(metavar="OUT", help="The folder for each NAME_clean.wav.")],
     profile: options.Profile = None,
     suppression: options.Suppression = None,
+    noise_suppression: options.NoiseSuppression = None,
     tail_ms: options.TailMs = None,
     max_delay_ms: options.MaxDelayMs = None,
     far_channel: options.FarChannel = None,

@@ -55,6 +55,7 @@ def live(
     state: _options.State = None,
     profile: _options.Profile = None,
     suppression: _options.Suppression = None,
+    noise_suppression: _options.NoiseSuppression = None,
     tail_ms: _options.TailMs = None,
     max_delay_ms: _options.MaxDelayMs = None,
 ) -> None:
@@ -70,6 +71,7 @@ def live(
     settings = {
         "profile": profile,
         "suppression": suppression,
+        "noise_suppression": noise_suppression,
         "tail_ms": tail_ms,
         "max_delay_ms": max_delay_ms,
     }

@@ -29,6 +29,7 @@ def process(
     ],
     profile: options.Profile = None,
     suppression: options.Suppression = None,
+    noise_suppression: options.NoiseSuppression = None,
     tail_ms: options.TailMs = None,
     max_delay_ms: options.MaxDelayMs = None,
     far_channel: options.FarChannel = None,

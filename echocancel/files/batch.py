@@ -44,7 +44,7 @@ class Batch:
                 self._known.append(Outcome(pair.name, "skipped"))
             else:
                 self._pending.append(pair)
-        if self._pending:  # checks the settings, and compiles once here instead of in every worker
+        if self._pending:  # checks the settings once, and not in every worker
             self._settings.canceller(16_000, 1, 1)
 
     def __len__(self) -> int:

@@ -11,6 +11,7 @@ from echocancel.formats.reading import Losses
 _SAME_SHARE = 1e-3  # a copy at another bit depth differs by less; no real echo is this exact
 _SILENT_DBFS = -55.0  # for the loudest 100 ms. In real calls, speech reached -30 or more.
 _SHORTEST_SECONDS = 1.0  # in less, an echo cannot be told from chance
+_LATE_SECONDS = 1.0
 _CLIPPED_SHARE = 1e-3  # real calls that cancel well touch full scale in up to 0.02% of their samples
 # On real calls the smear ran from 0.005 to 0.45, and swapping the files changes its sign. A bare delay has 0.
 _FORWARD_SMEAR, _BACKWARD_SMEAR = 0.003, -0.03
@@ -39,6 +40,7 @@ class Evidence:
     max_delay_ms: float
     losses: tuple[Losses, ...] = ()
     lined_up: bool = True  # pipes are taken as they come
+    late_seconds: float = 0.0  # of far-end sound that came after its own echo
 
 
 def diagnose(evidence: Evidence) -> tuple[Finding, ...]:
@@ -72,6 +74,14 @@ def _pairing(evidence: Evidence) -> Finding | None:
             f"the delay moves between {min(offset.delays_ms):.0f} and {max(offset.delays_ms):.0f} ms,"
             f" which is out of the {evidence.max_delay_ms:.0f} ms range that is followed",
             f"raise --max-delay-ms (at most {MAX_DELAY_MS}), or split the files where the delay jumps",
+        )
+    if evidence.late_seconds >= _LATE_SECONDS:
+        return Finding(
+            "far_late",
+            f"the far end is late: for {evidence.late_seconds:.0f} s it comes after its echo, which stays",
+            "split the files where the microphone lost audio"
+            if evidence.lined_up
+            else "delay the microphone, or save both ends to files, which are lined up first",
         )
     return None
 

@@ -68,6 +68,7 @@ class Timeline:
         self._heard, self._left = np.zeros(slots), np.zeros(slots)
         self._steps = 0
         self.converged_seconds = 0.0  # while the far end talked
+        self.late_seconds = 0.0  # while it talked, and came after its own echo
 
     def add(self, mic: np.ndarray, out: np.ndarray, stats: "list[Stats]") -> None:
         """Note a block that is lined up with its output, and the engine's figures after each step."""
@@ -82,6 +83,7 @@ class Timeline:
             if now.delay_ms is not None:
                 self.delay_ms[slot] = now.delay_ms
             self.converged_seconds += (now.converged and now.far_active) / STEPS_PER_SECOND
+            self.late_seconds += (now.far_late and now.far_active) / STEPS_PER_SECOND
             if now.far_active and not voice:
                 self._heard[slot] += before
                 self._left[slot] += after

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from echocancel.engine import EchoCanceller
 
 _AS_THEY_COME = StartOffset(0, (), 0.0, 0.0, 0)  # a pipe can be read only once, so it is not searched
-_PROOF_SECONDS = 1.0  # a filter that stays converged this long has an echo, even one that the search missed
+_PROOF_SECONDS = 1.0  # of a filter that is converged, or an echo that leads: proof, if the search had none
 
 Progress = Callable[[str, float, float | None], None]  # a stage's name, seconds done, and of how many
 
@@ -84,7 +84,15 @@ def process_files(
     seconds, delay_ms = run.frames / mic.rate, _delay_ms(timeline, offset)
     found = delay_ms is not None
     evidence = Evidence(
-        seconds, offset, levels, found, run.bad_samples, canceller.max_delay_ms, run.losses, not piped
+        seconds,
+        offset,
+        levels,
+        found,
+        run.bad_samples,
+        canceller.max_delay_ms,
+        run.losses,
+        not piped,
+        timeline.late_seconds,
     )
     summary = Summary(
         output=str(out_path),
@@ -107,7 +115,7 @@ def process_files(
 
 def _delay_ms(timeline: Timeline, offset: StartOffset) -> float | None:
     """The last delay that the engine held, or else what the search of the whole file found."""
-    if not offset.delays_ms and timeline.converged_seconds < _PROOF_SECONDS:
+    if not offset.delays_ms and timeline.converged_seconds + timeline.late_seconds < _PROOF_SECONDS:
         return None  # the engine tries a delay on slighter evidence than a summary should rest on
     held = timeline.delay_ms[np.isfinite(timeline.delay_ms)]
     if len(held):

@@ -9,7 +9,7 @@ from echocancel.formats.raw import RawFormat
 if TYPE_CHECKING:
     from echocancel.engine import EchoCanceller
 
-_ENGINE_SETTINGS = ("profile", "suppression", "tail_ms", "max_delay_ms")
+_ENGINE_SETTINGS = ("profile", "suppression", "tail_ms", "max_delay_ms", "noise_suppression")
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,7 @@ class Settings:
     far_track: int | None = None  # counted from 1; `None` is the only one, or the one the other end leaves
     mic_track: int | None = None
     raw: str | None = None  # "FORMAT,RATE,CHANNELS" of any input with no header
+    noise_suppression: bool | None = None
 
     def __post_init__(self) -> None:
         if self.raw is not None:

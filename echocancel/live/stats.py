@@ -28,3 +28,4 @@ class LiveStats:
     out_dbfs: float = FLOOR_DBFS
     warnings: tuple[str, ...] = ()
     """What is wrong at the moment, each with its remedy."""
+    far_late: bool = False

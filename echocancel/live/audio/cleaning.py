@@ -20,7 +20,7 @@ from echocancel.live.config import LiveConfig
 from echocancel.live.devices import PULSE_KINDS, Device, choose, list_devices
 from echocancel.live.messages import Message, Sender
 
-_ENGINE_FIGURES = ("delay_ms", "erle_db", "converged", "far_active", "near_active", "bad_samples")
+_ENGINE_FIGURES = ("delay_ms", "erle_db", "converged", "far_active", "near_active", "bad_samples", "far_late")
 _ENGINE_SETTINGS = ("sample_rate", "far_channels", "mic_channels", "latency_samples", "suppression")
 _MAX_BACKLOG = 3_000  # messages for a host that is frozen: 30 s of 10 ms periods
 _CLOSE_SECONDS = 1.5  # PortAudio never returns from closing a stream whose server has died
@@ -88,7 +88,9 @@ class CleaningLoop:
             self._streams.outlet.push(out)
         self._frames += len(mic)
         stats = self._engine.stats
-        self._health.update(far, mic, out, searching=stats.far_active, found=stats.delay_ms is not None)
+        self._health.update(
+            far, mic, out, searching=stats.far_active, found=stats.delay_ms is not None, late=stats.far_late
+        )
         if self._host.backlog >= _MAX_BACKLOG:
             self._unsent_frames += len(mic)
             return

@@ -13,6 +13,10 @@ NO_ECHO = (
     "no echo of the far end was found in the microphone; "
     "that is fine with a headset, and otherwise check the choice of devices and the volume"
 )
+FAR_LATE = (
+    "the far end is late: it arrives after its own echo, which then stays; "
+    "take it from a monitor of the loudspeaker itself, before any effect or network that delays it"
+)
 
 _LEVEL_SECONDS = 0.15  # time constant of the levels: steady enough to read, quick enough to show words
 _CLIP_LEVEL = 0.99
@@ -30,9 +34,10 @@ class Health:
         self._since_clipping = math.inf
         self._silent_for = 0.0
         self._searched_for = 0.0
+        self._late = False
 
-    def update(self, far: Block, mic: Block, out: Block, *, searching: bool, found: bool) -> None:
-        """`searching`: the far end is sounding. `found`: the engine knows the delay."""
+    def update(self, far: Block, mic: Block, out: Block, *, searching: bool, found: bool, late: bool) -> None:
+        """`searching`: the far end is sounding. `found`: the engine knows the delay, which may be `late`."""
         seconds = len(mic) / self._rate
         weight = 1 - math.exp(-seconds / _LEVEL_SECONDS)
         for name, block in zip(self._powers, (far, mic, out), strict=True):
@@ -44,6 +49,7 @@ class Health:
         self._since_clipping = 0.0 if clipped else self._since_clipping + seconds
         self._silent_for = self._silent_for + seconds if size.max() < _SILENCE_LEVEL else 0.0
         self._searched_for = 0.0 if found else self._searched_for + seconds * searching
+        self._late = late
 
     @property
     def levels(self) -> dict[str, float]:
@@ -57,5 +63,6 @@ class Health:
         faults = {
             CLIPPING: self._since_clipping < _CLIP_HOLD_SECONDS,
             NO_ECHO: self._searched_for >= _SEARCH_SECONDS,
+            FAR_LATE: self._late,
         }
         return [warning for warning, present in faults.items() if present]

@@ -25,7 +25,7 @@ _JUMP_SECONDS = 0.005  # a change from one window to the next that no clock can 
 _DRIFT_SECONDS, _DRIFT_TO_SCATTER = 0.004, 8.0
 _MIN_WINDOWS, _MAX_WINDOWS = 8, 3600
 _RETURN_SECONDS = 600.0  # to work off the offset that has built up: 4 ms costs 7 ppm
-_MAX_TRIM = 0.002  # four times the worst cards
+_MAX_TRIM = 0.006  # as far as the engine follows
 
 
 class Inlet:

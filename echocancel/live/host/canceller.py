@@ -33,8 +33,8 @@ class LiveCanceller:
         virtual_mic: Offer the cleaned microphone to other programs (PulseAudio and PipeWire).
         state: A file that remembers the room: loaded if it exists, and saved on closing.
         buffer_ms: The devices' buffer, 5 to 500. More survives a busier system, and adds delay.
-        profile, suppression, far_channels, mic_channels, tail_ms, max_delay_ms: As for `EchoCanceller`.
-            `None` is the saved state's value, or else the engine's default.
+        profile, suppression, far_channels, mic_channels, tail_ms, max_delay_ms, noise_suppression:
+            As for `EchoCanceller`. `None` is the saved state's value, or else the engine's default.
 
     Raises:
         ValueError: A setting is wrong, or a name matches no device or several.
@@ -59,6 +59,7 @@ class LiveCanceller:
         mic_channels: int | None = None,
         tail_ms: float | None = None,
         max_delay_ms: float | None = None,
+        noise_suppression: bool | None = None,
     ) -> None:
         settings = {
             "profile": profile,
@@ -67,6 +68,7 @@ class LiveCanceller:
             "mic_channels": mic_channels,
             "tail_ms": tail_ms,
             "max_delay_ms": max_delay_ms,
+            "noise_suppression": noise_suppression,
         }
         config = LiveConfig(
             sample_rate=_whole_number("sample_rate", sample_rate, MIN_RATE, MAX_RATE),

@@ -25,7 +25,7 @@ from echocancel.live.config import MAX_PLAY_SECONDS, MAX_UNREAD_SECONDS, LiveCon
 from echocancel.live.messages import ERRORS, Message, Sender, receive
 from echocancel.live.stats import LiveStats
 
-_START_SECONDS = 600  # a first compile on a small board takes minutes
+_START_SECONDS = 120  # a small board is slow to import NumPy, and a Bluetooth device to open
 _END_SECONDS = 10  # to save the state and close the devices
 _SAMPLE_BYTES = 4
 
@@ -78,7 +78,7 @@ class Connection:
                 self.raise_error()
                 raise RuntimeError("the sound devices did not start; restart the sound server")
         except BaseException:
-            self._sender.close()  # as if the host had died: it tidies up and ends, even in mid-compile
+            self._sender.close()  # as if the host had died: it tidies up and ends
             self._receiver.join(_END_SECONDS)
             raise
         self.opened: Opened = self._opened

@@ -48,7 +48,12 @@ class Recorder:
             "replay.wav",
         ]
         for name, value in settings.items():
-            command += [f"--{name.replace('_', '-')}", str(value)]
+            flag = name.replace("_", "-")
+            command += (
+                [f"--{flag}" if value else f"--no-{flag}"]
+                if isinstance(value, bool)
+                else [f"--{flag}", str(value)]
+            )
         line = shell_line(command)
         if start_state is None:
             (folder / _START).unlink(missing_ok=True)  # of an earlier recording

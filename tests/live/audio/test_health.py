@@ -7,10 +7,10 @@ from tests.signals import noise
 RATE = 8_000
 
 
-def listen(health, seconds, dbfs, searching=False, found=False):
+def listen(health, seconds, dbfs, searching=False, found=False, late=False):
     mic = np.clip(noise(np.random.default_rng(0), seconds * RATE, dbfs), -1, 1)
     for block in mic.reshape(-1, 400, 1):
-        health.update(0 * block, block, block / 10, searching=searching, found=found)
+        health.update(0 * block, block, block / 10, searching=searching, found=found, late=late)
     return health
 
 
