@@ -104,7 +104,7 @@ def _near_voice(rng: Generator, material: Material, frames: int, rate: int, mome
         start, busy = max(rng.choice(moments) / rate + rng.uniform(-0.1, 1.5), 0), rng.uniform(0.6, 1)
     voice = sources.talker(rng, material, frames, rate, busy, start)
     moments.append(int(np.argmax(np.abs(voice) > 0.05 * np.abs(voice).max())))
-    if rng.random() < 0.5:
+    if rng.random() < 0.4:
         voice = voice + through(voice, hardware.room(rng, material, rate)) * from_db(rng.uniform(-15, 8))
     return voice
 

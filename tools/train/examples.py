@@ -57,11 +57,12 @@ def _spectra(audio: np.ndarray, rate: int) -> np.ndarray:
     return fft.fft(frames[:: bank.hop] * window, overwrite_x=True)[:, : size // 2].copy()
 
 
-def _by_band(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """Return (steps, BANDS): the mean of a times conj(b), over the two hops that each step's gains serve."""
+def _by_band(a: np.ndarray, b: np.ndarray, late: bool = False) -> np.ndarray:
+    """Return (steps, BANDS): the mean of a times conj(b) over each step's two hops, or those a hop `late`."""
     products, bands = a.real * b.real + a.imag * b.imag, new_bands(a.shape[1])
     pooled = products @ ((bands.band_of[: a.shape[1], np.newaxis] == np.arange(BANDS)) * bands.shares)
-    return 0.5 * (pooled[1::2] + np.r_[pooled[2::2], pooled[-1:]])
+    pooled = np.r_[pooled[1:], pooled[-1:]] if late else pooled
+    return 0.5 * (pooled[::2] + pooled[1::2])
 
 
 def run_filters(call: Call, known_room: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -111,9 +112,9 @@ def example(rng: np.random.Generator, material: Material, noisy: bool) -> np.nda
     # Errors are judged against the voice; with no voice, against a level that one would have had.
     unit = (loudness[speaking].mean() if speaking.any() else np.mean(np.square(call.mic))) + 1e-14
 
-    apart = careful - error
-    distance = _by_band(apart, apart) + 1e-9 * unit
-    care = (_by_band(near - error, apart) / distance).clip(0, 1)
+    apart = careful - error  # the choice between these two is not revised, so it serves a hop late
+    distance = _by_band(apart, apart, late=True) + 1e-9 * unit
+    care = (_by_band(near - error, apart, late=True) / distance).clip(0, 1)
     spread = np.repeat(np.r_[care[:1], care], 2, axis=0)[
         1:-1, new_bands(error.shape[1]).band_of[: error.shape[1]]
     ]

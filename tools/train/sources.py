@@ -52,7 +52,7 @@ def _read_clips(folder: Path, pattern: str) -> list[Clip]:
     ]
 
 
-def pick(rng: Generator, clips: list[Clip], power: float = 0.7) -> Clip:
+def pick(rng: Generator, clips: list[Clip], power: float = 0.85) -> Clip:
     """A clip, with odds that go as its length to `power`."""
     odds = np.array([len(audio) / rate for audio, rate in clips]) ** power
     return clips[rng.choice(len(clips), p=odds / odds.sum())]

@@ -35,12 +35,14 @@ from echocancel.filters.subband import SILENCE
 
 OVERLAP = 4  # hops in a frame
 _KAISER_BETA = 5.0  # lower leaks between bins, which caps the echo removed; higher blurs harmonics
+_REVISION_SLOPE = 3  # a revision fades in over a third of a hop, so that it does not click
 
 
 class FilterBank(NamedTuple):
     hop: int
     analysis_window: np.ndarray  # (size,)
     synthesis_window: np.ndarray
+    revision_window: np.ndarray  # the same, without the hop that is heard first
     first_stage: np.ndarray  # (16, 16)
     twiddles: np.ndarray  # (rows + 1, 2, 16): the factors on a row and on its swapped halves; the last is -i
     second_stage: np.ndarray  # (outputs, pairs, 2): cosines and sines; a row and its mirror image are a pair
@@ -103,6 +105,9 @@ def _tables(hop: int) -> FilterBank:
         hop=hop,
         analysis_window=pack(window).ravel(),
         synthesis_window=pack(dual / size).ravel(),
+        revision_window=pack(
+            dual / size * np.clip(_REVISION_SLOPE * (np.arange(size) / hop - 1), 0, 1)
+        ).ravel(),
         first_stage=pack(np.c_[np.cos(first), -np.sin(first)].ravel()),
         twiddles=pack((np.c_[np.cos(turn), np.cos(turn)] + 1j * np.c_[np.sin(turn), -np.sin(turn)]).ravel()),
         second_stage=np.stack([once * np.cos(second), once * np.sin(second)], axis=-1).astype(np.float32),
@@ -187,18 +192,32 @@ def _unfold(bank: FilterBank, spectrum: np.ndarray) -> None:
 
 
 @kernel
+def _invert(bank: FilterBank, spectrum: np.ndarray) -> None:
+    """Fill `bank.frame` with the samples that `spectrum` describes."""
+    _unfold(bank, spectrum)
+    transform(bank, bank.spectrum)
+    _unfold(bank, bank.spectrum)
+
+
+@kernel
 def overlap_add(bank: FilterBank, spectrum: np.ndarray, signal: np.ndarray) -> None:
     """Move `signal` a hop towards its start, and add the frame that `spectrum` describes.
 
     `signal` is a hop longer than a frame, and that last hop stays zero.
     """
-    _unfold(bank, spectrum)
-    transform(bank, bank.spectrum)
-    _unfold(bank, bank.spectrum)
+    _invert(bank, spectrum)
     for at in range(0, len(bank.frame), WIDTH):
         store(
             signal, at, load(signal, at + bank.hop) + load(bank.frame, at) * load(bank.synthesis_window, at)
         )
+
+
+@kernel
+def revise(bank: FilterBank, change: np.ndarray, signal: np.ndarray) -> None:
+    """Add `change` to the last frame of `overlap_add`, but for its first hop, which has been heard."""
+    _invert(bank, change)
+    for at in range(0, len(bank.frame), WIDTH):
+        store(signal, at, load(signal, at) + load(bank.frame, at) * load(bank.revision_window, at))
 
 
 @inlined

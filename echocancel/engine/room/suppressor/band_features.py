@@ -118,7 +118,7 @@ def describe_bands(f: Features, p: BandPowers) -> None:
         )
         store(f.envelope, (2, at), played)
         ratios = (
-            newest * (1e3 / peak),
+            error * (1e3 / peak),
             (newest * unit) * (newest * unit),
             far * (1e3 / far_peak),
             (load(means, (SUSPECT, at)) + least_far) * (1e3 / far_peak),

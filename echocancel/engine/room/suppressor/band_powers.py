@@ -110,9 +110,8 @@ def suspect_lag(loc: Locator) -> int:
 
 @kernel
 def _finish_step(p: BandPowers, f: Framing, loc: Locator, s: Subtractor) -> None:
-    """The far end is read a hop early, since a step's gains also serve the next hop."""
-    path, tap = s.gain.now[0], max(s.now[0].strongest - 1, 0)
-    analyse_mix(f, (loc.ears.now[0].base + max(suspect_lag(loc) - 1, 0)) * f.bank.hop, p.suspect)
+    path, tap = s.gain.now[0], max(s.now[0].strongest, 0)
+    analyse_mix(f, (loc.ears.now[0].base + suspect_lag(loc)) * f.bank.hop, p.suspect)
     _pool_from(p, MIC)
     for block in range(len(s.error)):
         _add(p, ERROR, block, power(load(s.error, block)))

@@ -1,8 +1,11 @@
 """Removes the echo that the filters leave, and lowers the background, by a gain for each band.
 
-The network runs every 10 ms, and its gains serve that hop and the next, so it adds no latency. It gives two
-shares: how much of a band comes from the near end, and how much of that is voice. The first removes echo.
-The second holds the background at one level, from the first echo to the end of the call.
+The network runs every second hop, and its gains serve both. The earlier frame has by then gone out with the
+old gains, but only its faint first quarter has been heard, so the rest is revised. That adds no latency, and
+a click or the first sound of an echo is not let through while the network catches up.
+
+The network gives two shares: how much of a band comes from the near end, and how much of that is voice. The
+first removes echo. The second holds the background at one level, from the first echo to the end of the call.
 """
 
 from typing import NamedTuple
@@ -37,6 +40,7 @@ from echocancel.engine.room.suppressor.call_features import describe_call
 from echocancel.engine.room.suppressor.comfort_noise import ComfortNoise, add_comfort_noise, new_comfort_noise
 from echocancel.engine.room.suppressor.network import CARE, NEAR, SPEAKING, VOICE, Network, infer, new_network
 from echocancel.engine.room.suppressor.voice_guard import guard
+from echocancel.engine.stages.filter_bank import revise
 from echocancel.filters.subband import SILENCE
 
 _BACKGROUND_MEAN, _BACKGROUND_SPREAD = 2.0, 5.0  # a steady noise's mean and usual peaks, over its valleys
@@ -47,9 +51,7 @@ _NOISE_FLOOR = 1e-4  # the most of the background's power that noise suppression
 
 
 class Strength(NamedTuple):
-    with_voice: (
-        float  # exponents on the near end's share. Higher ones remove more echo, and more voice with it.
-    )
+    with_voice: float  # exponents on the near end's share: higher ones remove more echo, and more voice
     without_voice: float
     background: float  # the share of its power that is kept
     lift: float  # on the shares, first: the network hedges, and would take a little from even a clear voice
@@ -72,9 +74,8 @@ class Suppressor(NamedTuple):
     by_band: np.ndarray  # (2, BANDS): gains, and the comfort noise's amplitudes
     gains: np.ndarray  # (bins,)
     care: np.ndarray  # (bins,): for `guard`
-    now: (
-        np.ndarray
-    )  # (2,): the chance that someone is speaking at the near end, and how far the background is lowered
+    now: np.ndarray  # (2,): the chance of near speech, and how far the background is lowered
+    earlier: np.ndarray  # (blocks, 2, 16): the step's first frame, before its gains
     output: np.ndarray  # (blocks, 2, 16): the result
     denoising: bool
 
@@ -93,6 +94,7 @@ def new_suppressor(bins: int, config: Config) -> Suppressor:
         gains=pack(np.ones(blocks * WIDTH)).ravel(),
         care=zeros(blocks * WIDTH),
         now=np.array([0.0, config.noise_suppression]),
+        earlier=zeros(blocks, 2, WIDTH),
         output=zeros(blocks, 2, WIDTH),
         denoising=config.noise_suppression,
     )
@@ -153,10 +155,27 @@ def listen(s: Suppressor, f: Framing, loc: Locator, subtractor: Subtractor, w: E
 
 
 @kernel
+def _apply_gains(s: Suppressor, spectrum: np.ndarray, out: np.ndarray) -> None:
+    for block in range(len(out)):
+        store(out, block, load(spectrum, block) * load(s.gains, block * WIDTH))
+    add_comfort_noise(s.comfort_noise, out)
+
+
+@inlined
+def _revise_earlier(s: Suppressor, f: Framing) -> None:
+    _apply_gains(s, s.earlier, s.earlier)
+    for block in range(len(s.output)):
+        store(s.earlier, block, load(s.earlier, block) - load(s.output, block))
+    revise(f.bank, s.earlier, f.output)
+
+
+@kernel
 def suppress(s: Suppressor, f: Framing, loc: Locator, subtractor: Subtractor, w: EchoWatch) -> None:
     """Fill `s.output` from one hop of what the filters have left."""
-    guard(subtractor, f.heard, loc.now[0].found, s.care, w.now[0].subtracting, s.output)
-    if s.strength.background < 1:
-        for block in range(len(s.output)):
-            store(s.output, block, load(s.output, block) * load(s.gains, block * WIDTH))
-        add_comfort_noise(s.comfort_noise, s.output)
+    shaping = s.strength.background < 1
+    if shaping and ends_step(f):
+        _revise_earlier(s, f)
+    guarded = s.earlier if shaping else s.output
+    guard(subtractor, f.heard, loc.now[0].found, s.care, w.now[0].subtracting, guarded)
+    if shaping:
+        _apply_gains(s, guarded, s.output)
