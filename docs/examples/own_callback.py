@@ -10,7 +10,7 @@ import soundfile
 from echocancel import EchoCanceller
 
 far, rate = soundfile.read(sys.argv[1], dtype="float32", always_2d=True)
-canceller = EchoCanceller(rate, far_channels=far.shape[1])  # compiles now, before the stream starts
+canceller = EchoCanceller(rate, far_channels=far.shape[1])
 cleaned, position, finished = np.zeros((len(far), 1), np.float32), 0, threading.Event()
 
 

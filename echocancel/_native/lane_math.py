@@ -47,14 +47,6 @@ def scalar_log(x: float) -> float:
 
 
 @inlined
-def wide_phasor(angle: Lanes) -> Lanes:
-    """e**(i angle), to within 4e-4 for |angle| <= 2 pi."""
-    quarter = phasor(angle * 0.25)
-    half = quarter * quarter
-    return half * half
-
-
-@inlined
 def sigmoid(x: Lanes) -> Lanes:
     return 1 / (1 + exp(0 - x))
 

@@ -3,7 +3,7 @@
 import copy
 import os
 import threading
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any, Self, overload
 
 import numpy as np
@@ -42,6 +42,8 @@ class EchoCanceller:
         ValueError: a setting is out of range.
     """
 
+    _lowers_background = True
+
     def __init__(
         self,
         sample_rate: int,
@@ -54,7 +56,7 @@ class EchoCanceller:
         max_delay_ms: float = DEFAULT_MAX_DELAY_MS,
         noise_suppression: bool = False,
     ) -> None:
-        self._config = checked_config(
+        config = checked_config(
             sample_rate,
             profile,
             suppression,
@@ -64,6 +66,7 @@ class EchoCanceller:
             max_delay_ms,
             noise_suppression,
         )
+        self._config = replace(config, lowers_background=self._lowers_background)
         self._turn = threading.RLock()
         self.reset()
 
@@ -195,7 +198,7 @@ class EchoCanceller:
             config = replace(config, suppression=suppression)
         if noise_suppression is not None:
             config = replace(config, noise_suppression=noise_suppression)
-        canceller = cls(**asdict(config))
+        canceller = cls(**config.settings())
         expected = canceller._mics.paths[0].learned()
         arrays = state_file.checked_arrays(path, version, arrays, expected, config)
         try:
@@ -207,7 +210,7 @@ class EchoCanceller:
 
     def fork(self) -> Self:
         """Return a canceller for a new call in this room, as `save` and then `load` would."""
-        twin = type(self)(**asdict(self._config))
+        twin = type(self)(**self._config.settings())
         for theirs, learned in zip(twin._mics.paths, self._learned(), strict=True):
             theirs.restore(learned)
         return twin

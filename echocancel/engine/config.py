@@ -1,6 +1,6 @@
 """A canceller's settings, checked once."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from numbers import Real
 from typing import Any
 
@@ -19,6 +19,11 @@ class Config:
     tail_ms: float
     max_delay_ms: float
     noise_suppression: bool = False
+    lowers_background: bool = True  # once there is an echo. Not a user's setting, and not saved.
+
+    def settings(self) -> dict[str, Any]:
+        """Return EchoCanceller's arguments."""
+        return {name: value for name, value in asdict(self).items() if name != "lowers_background"}
 
     def samples(self, milliseconds: float) -> int:
         return round(milliseconds * self.sample_rate / 1000)

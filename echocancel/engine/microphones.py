@@ -73,8 +73,8 @@ class Microphones:
                 _log.warning("The canceller's state stopped being finite, so it is learning the room afresh.")
                 self.paths[index] = _PROFILES[self._config.profile](self._config)
                 np.nan_to_num(rest[:done], copy=False, posinf=0, neginf=0)
-            if bad := sum(np.count_nonzero(~(np.abs(end[:done]) <= LOUDEST)) for end in (far, mic)):
-                self.count_bad(int(bad))
+            if bad := sum(int(np.sum(~(np.abs(end[:done]) <= LOUDEST))) for end in (far, mic)):
+                self.count_bad(bad)
             far, mic, rest = far[done:], mic[done:], rest[done:]
         if bad:
             self.count_bad(bad)

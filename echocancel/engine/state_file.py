@@ -4,7 +4,6 @@ import io
 import json
 import os
 import zipfile
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +24,8 @@ Learned = dict[str, np.ndarray]
 def write_state(path: str | os.PathLike[str], config: Config, rooms: list[Learned]) -> None:
     """Write the settings, and what each microphone has learned."""
     arrays: dict[str, Any] = {name: np.stack([room[name] for room in rooms]) for name in rooms[0]}
-    arrays |= {"format_version": np.array(FORMAT_VERSION), "settings": np.array(json.dumps(asdict(config)))}
+    arrays["format_version"] = np.array(FORMAT_VERSION)
+    arrays["settings"] = np.array(json.dumps(config.settings()))
     try:
         with replacing(path) as temporary, temporary.open("wb") as file:
             np.savez(file, **arrays)

@@ -59,6 +59,7 @@ def test_any_settings_and_any_audio_give_finite_output(seed):
     settings = {
         "profile": "line" if line else "room",
         "suppression": rng.choice(["off", "gentle", "normal", "strong"]),
+        "noise_suppression": seed % 4 == 1,
         "far_channels": 1 if line else rng.choice([1, 1, 1, 2, 8 if rate < 20000 else 3]),
         "tail_ms": rng.choice([16, 17, 128, 315, rng.uniform(16, 400), 400 if line else 2000]),
         "max_delay_ms": rng.choice([0, 1, 300, 1400, 5000]),

@@ -249,3 +249,11 @@ for name in "pipecat", "livekit":
         'pip install ".[pipecat]"',
         'pip install ".[livekit]"',
     ]
+
+
+def test_the_background_keeps_its_level_once_there_is_an_echo():
+    call = Call(8, suppression="normal")
+    call.speak(0.5, 3)
+    call.run()
+    assert call.removed(1.5, 3.5) > 30
+    assert abs(call.removed(6.5, 8)) < 1

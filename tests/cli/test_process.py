@@ -6,6 +6,7 @@ import sys
 import numpy as np
 import pytest
 
+from echocancel import cancel
 from tests.files.calls import DELAY_MS, call, contents, load, removed_at_end, save
 from tests.formats.inputs import encoded, flipped, needs_ffmpeg
 
@@ -128,3 +129,12 @@ def test_loads_only_what_the_command_needs(start, arguments, unwanted):
     assert process.returncode == 0
     assert "typer" in loaded
     assert not loaded & unwanted
+
+
+def test_noise_suppression_is_the_engines_and_the_line_profile_refuses_it(command):
+    arguments = "process", "far.wav", "mic.wav", "out.wav", "--noise-suppression"
+    assert command(*arguments).code == 0
+    assert np.array_equal(load("out.wav"), cancel(FAR, MIC, 16000, noise_suppression=True))
+    refused = command(*arguments, "--profile", "line")
+    assert refused.code == 2
+    assert re.search("line profile has no noise.suppression", refused.err)

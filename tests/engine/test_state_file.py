@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from echocancel import EchoCanceller
+from echocancel.engine.state_file import FORMAT_VERSION
 from tests.signals import echo, noise, ratio_db, speech
 
 RATE = 8000
@@ -70,9 +71,17 @@ def test_settings_come_from_the_file(tmp_path):
     assert (loaded.tail_ms, loaded.max_delay_ms, loaded.suppression) == (50, 100, "strong")
 
 
+def test_noise_suppression_is_saved_and_can_be_overridden(tmp_path):
+    EchoCanceller(RATE, noise_suppression=True).save(tmp_path / "room.npz")
+    assert EchoCanceller.load(tmp_path / "room.npz").fork().noise_suppression
+    assert not EchoCanceller.load(tmp_path / "room.npz", noise_suppression=False).noise_suppression
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 @pytest.mark.parametrize("profile", ["room", "line"])
-def test_format_1_still_opens_converged(profile):
-    canceller = EchoCanceller.load(RELEASED / f"format-1-{profile}.npz")
+def test_every_format_still_opens_converged(profile, version):
+    canceller = EchoCanceller.load(RELEASED / f"format-{version}-{profile}.npz")
+    assert not canceller.noise_suppression
     assert canceller.stats.delay_ms == pytest.approx(150, abs=5)
     assert removed_in_first_second(canceller, *call(2)) > 20
 
@@ -108,6 +117,14 @@ def test_damage_is_refused_or_harmless(saved, place, cut):
 def test_impossible_contents_are_refused(saved, tmp_path, changes):
     with pytest.raises(ValueError, match="delete it to learn the room afresh"):
         EchoCanceller.load(rewritten(saved, tmp_path, **changes))
+
+
+@pytest.mark.parametrize("name", ["format-1-room", "format-1-line", "format-2-room", "format-2-line"])
+def test_an_echo_louder_than_any_rooms_is_refused(tmp_path, name):
+    with np.load(RELEASED / f"{name}.npz") as file:
+        absurd = np.full_like(file["weights"], 9e17)
+    with pytest.raises(ValueError, match=r"is damaged .* echo"):
+        EchoCanceller.load(rewritten(RELEASED / f"{name}.npz", tmp_path, weights=absurd))
 
 
 def test_a_later_format_asks_for_an_upgrade(saved, tmp_path):

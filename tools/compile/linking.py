@@ -34,7 +34,7 @@ def link(objects: list[Path], library: Path, target: Target) -> None:
 
 def _command(library: Path, target: Target) -> list[str | Path]:
     architecture = target.triple.partition("-")[0]
-    if target == TARGETS[this_machine()] and has_own_linker():
+    if target.triple == TARGETS[this_machine()].triple and has_own_linker():
         if target.system == "darwin":
             return [
                 "cc",

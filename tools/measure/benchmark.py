@@ -17,6 +17,7 @@ import threading
 import tracemalloc
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from time import perf_counter
@@ -27,42 +28,16 @@ import numpy as np
 from echocancel import EchoCanceller
 from echocancel._native import library
 from tools import script
-from tools.audio import SAMPLES, fit, read
+from tools.audio import SAMPLES, read
+from tools.measure import server_load
 from tools.measure.stage_costs import StageTimer
+from tools.measure.timing import CHUNK_MS, FULLBAND, RATE, Audio, chunk_times, in_turn, sample_call
 
-Audio = tuple[np.ndarray, np.ndarray]  # far, mic
-Process = Callable[[np.ndarray, np.ndarray], object]
-Rows = Iterator[tuple[str, str, str]]  # what, measured, aim
+Rows = Iterator[tuple[str, str]]  # what, and its figure
 
-RATE, FULLBAND = 16_000, 48_000
-CHUNK_MS, SERVER_CHUNK_MS = 10, 100
-DELAY_JUMPS = ((4, 0.2), (8, 0.05))  # from this second on, the microphone is this many seconds later
+SERVER_CHUNK_MS = 100
 PARALLEL_PASSES = 20  # through the call, so that a worker's turn lasts about a second
 MEMORY_CANCELLERS = 10
-
-
-def sample_call(rate: int) -> Audio:
-    far, steady = (read(SAMPLES / f"call_{part}.wav", rate)[0] for part in ("far", "mic"))
-    mic = steady.copy()
-    for second, extra in DELAY_JUMPS:
-        mic[second * rate :] = fit(steady, len(mic), start=round(extra * rate))[second * rate :]
-    return far, mic
-
-
-def chunk_times(process: Process, audio: Audio, rate: int = RATE, chunk_ms: int = CHUNK_MS) -> np.ndarray:
-    """The seconds that each chunk takes."""
-    times = []
-    for far, mic in zip(*(signal.reshape(-1, rate * chunk_ms // 1000) for signal in audio), strict=True):
-        started = perf_counter()
-        process(far, mic)
-        times.append(perf_counter() - started)
-    return np.array(times)
-
-
-def in_turn(rounds: int, *measures: Callable[[], Any]) -> list[np.ndarray]:
-    """The median of each measure. They alternate, so a busy spell on the machine slows them alike."""
-    results = [[measure() for measure in measures] for _ in range(rounds)]
-    return [np.median(column, axis=0) for column in zip(*results, strict=True)]
 
 
 def feed(canceller: EchoCanceller, audio: Audio, seconds: int) -> None:
@@ -70,7 +45,7 @@ def feed(canceller: EchoCanceller, audio: Audio, seconds: int) -> None:
         canceller.process(*audio)
 
 
-def beside_aec3(rate: int, aim: str, rounds: int) -> Rows:
+def beside_aec3(rate: int, rounds: int) -> Rows:
     import pywebrtc_audio
 
     far, mic = sample_call(rate)
@@ -80,11 +55,24 @@ def beside_aec3(rate: int, aim: str, rounds: int) -> Rows:
         lambda: chunk_times(pywebrtc_audio.EchoCanceller(rate).process, (mic, far), rate),
     )
     name = f"{rate // 1000} kHz"
-    yield f"{name}: a {CHUNK_MS} ms chunk", f"{ours.mean() * 1e6:.0f} µs (AEC3 {theirs.mean() * 1e6:.0f})", ""
-    yield f"{name}: speed over AEC3's", f"{theirs.mean() / ours.mean():.2f}", f"at least {aim}"
-    yield f"{name}: slowest chunk over AEC3's mean", f"{ours.max() / theirs.mean():.1f}", "at most 8"
-    calls, their_calls = (int(CHUNK_MS / 1000 / times.mean()) for times in (ours, theirs))
-    yield f"{name}: calls that fill one core", f"{calls} (AEC3 {their_calls})", ""
+    yield f"{name}: a {CHUNK_MS} ms chunk", f"{ours.mean() * 1e6:.0f} µs (AEC3 {theirs.mean() * 1e6:.0f})"
+    yield f"{name}: speed over AEC3's", f"{theirs.mean() / ours.mean():.2f}"
+    yield f"{name}: slowest chunk over AEC3's mean", f"{ours.max() / theirs.mean():.1f}"
+
+
+def settings(rounds: int) -> Rows:
+    def times(**chosen: Any) -> np.ndarray:
+        return chunk_times(EchoCanceller(RATE, **chosen).process, call)
+
+    call, double_tail_ms = sample_call(RATE), 2 * EchoCanceller(RATE).tail_ms
+    others = {
+        '`suppression="off"`': partial(times, suppression="off"),
+        "`noise_suppression=True`": partial(times, noise_suppression=True),
+        "twice the tail": partial(times, tail_ms=double_tail_ms),
+    }
+    default, *changed = in_turn(rounds, times, *others.values())
+    for name, each in zip(others, changed, strict=True):
+        yield f"Time with {name}, over the default's", f"{each.sum() / default.sum():.2f}"
 
 
 def line_profile(rounds: int) -> Rows:
@@ -92,7 +80,7 @@ def line_profile(rounds: int) -> Rows:
     (times,) = in_turn(
         rounds, lambda: chunk_times(EchoCanceller(rate, profile="line").process, (far, mic), rate)
     )
-    yield f"Line profile, {rate // 1000} kHz: a {CHUNK_MS} ms chunk", f"{times.mean() * 1e6:.0f} µs", ""
+    yield f"Line profile, {rate // 1000} kHz: a {CHUNK_MS} ms chunk", f"{times.mean() * 1e6:.0f} µs"
 
 
 def after_silence(rounds: int) -> Rows:
@@ -105,25 +93,18 @@ def after_silence(rounds: int) -> Rows:
     speech, quiet = in_turn(
         rounds, lambda: chunk_times(talking.process, call), lambda: chunk_times(resting.process, silence)
     )
-    yield (
-        "Time after ten minutes of silence, over time in speech",
-        f"{quiet.sum() / speech.sum():.2f}",
-        "at most 1",
-    )
+    yield "Time after ten minutes of silence, over time in speech", f"{quiet.sum() / speech.sum():.2f}"
 
 
 def scaling(rounds: int) -> Rows:
     call = sample_call(RATE)
     long_call = np.tile(call[0], 10), np.tile(call[1], 10)
-    double_tail_ms = 2 * EchoCanceller(RATE).tail_ms
-    plain, longer, double_tail = in_turn(
+    plain, longer = in_turn(
         rounds,
         lambda: chunk_times(EchoCanceller(RATE).process, call),
         lambda: chunk_times(EchoCanceller(RATE).process, long_call),
-        lambda: chunk_times(EchoCanceller(RATE, tail_ms=double_tail_ms).process, call),
     )
-    yield "Time for ten times the audio", f"{longer.sum() / plain.sum():.1f} times", "at most 10"
-    yield "Time for twice the tail", f"{double_tail.sum() / plain.sum():.2f} times", "at most 2"
+    yield "Time for ten times the audio", f"{longer.sum() / plain.sum():.1f} times"
 
 
 def _serve(barrier: threading.Barrier) -> float:
@@ -149,7 +130,7 @@ def threads_and_processes(rounds: int) -> Rows:
         barrier = manager.Barrier(2)
         threaded, separate = in_turn(rounds, lambda: both_done(threads), lambda: both_done(processes))
     name = f"Two threads' throughput over two processes', {SERVER_CHUNK_MS} ms chunks"
-    yield name, f"{separate / threaded:.2f}", "at least 0.9"
+    yield name, f"{separate / threaded:.2f}"
 
 
 def memory() -> Rows:
@@ -164,24 +145,22 @@ def memory() -> Rows:
     feed(cancellers[0], call, seconds=3600)
     growth = tracemalloc.get_traced_memory()[0] - before
     tracemalloc.stop()
-    yield "Memory for each canceller", f"{before / MEMORY_CANCELLERS / 1e6:.2f} MB", "under 2 MB"
-    yield "Its growth in an hour of audio", f"{growth / 1e3:.1f} kB", "none"
+    yield "Memory for each canceller", f"{before / MEMORY_CANCELLERS / 1e6:.2f} MB"
+    yield "Its growth in an hour of audio", f"{growth / 1e3:.1f} kB"
 
 
 def start_up(rounds: int) -> Rows:
     def seconds(*arguments: str | Path) -> float:
         started = perf_counter()
         command = [sys.executable, "-m", "echocancel", *arguments]
-        subprocess.run(command, env=os.environ | {"NUMBA_CACHE_DIR": empty}, check=True, capture_output=True)
+        subprocess.run(command, check=True, capture_output=True)
         return perf_counter() - started
 
-    with tempfile.TemporaryDirectory() as empty:
-        process = "process", SAMPLES / "call_far.wav", SAMPLES / "call_mic.wav", Path(empty, "out.wav")
-        cold = seconds(*process)
-        warm, usage = in_turn(rounds, lambda: seconds(*process), lambda: seconds("--help"))
-    yield "`process` on the sample: first run, which compiles", f"{cold:.1f} s", "about 20 s"
-    yield "`process` on the sample: later runs", f"{warm:.2f} s", "about 1.5 s"
-    yield "`--help`", f"{usage:.2f} s", ""
+    with tempfile.TemporaryDirectory() as folder:
+        process = "process", SAMPLES / "call_far.wav", SAMPLES / "call_mic.wav", Path(folder, "out.wav")
+        whole, usage = in_turn(rounds, lambda: seconds(*process), lambda: seconds("--help"))
+    yield "`echocancel process` on the 12 s sample, from start to exit", f"{whole:.2f} s"
+    yield "`echocancel --help`", f"{usage:.2f} s"
 
 
 def stage_rows(rounds: int) -> Iterator[list[str]]:
@@ -209,8 +188,9 @@ def hardware() -> str:
 
 
 PARTS: dict[str, Callable[[int], Rows]] = {
-    "16k": lambda rounds: beside_aec3(RATE, "1.5", rounds),
-    "48k": lambda rounds: beside_aec3(FULLBAND, "1", rounds),
+    "16k": lambda rounds: beside_aec3(RATE, rounds),
+    "48k": lambda rounds: beside_aec3(FULLBAND, rounds),
+    "settings": settings,
     "line": line_profile,
     "silence": after_silence,
     "scaling": scaling,
@@ -221,18 +201,20 @@ PARTS: dict[str, Callable[[int], Rows]] = {
 
 
 def main() -> None:
-    parser = script.parser(__doc__)
-    parser.add_argument("--only", nargs="+", choices=[*PARTS, "stages"], default=[*PARTS, "stages"])
+    parser, names = script.parser(__doc__), [*PARTS, "calls", "stages"]
+    parser.add_argument("--only", nargs="+", choices=names, default=names)
     parser.add_argument("--rounds", type=int, choices=range(1, 100), default=5, metavar="N")
     args = parser.parse_args()
     print(hardware(), end="\n\n")
-    rows: list[tuple[str, str, str]] = []
+    rows: list[tuple[str, str]] = []
     for name, part in PARTS.items():
         if name in args.only:
             script.note(name)
             rows += part(args.rounds)
     if rows:
-        script.print_table(["What", "Measured", "Aim"], rows)
+        script.print_table(["What", "Measured"], rows)
+    if "calls" in args.only:
+        script.print_table(server_load.HEADER, server_load.rows())
     if "stages" in args.only:
         script.note("stages")
         script.print_table([f"Stage, µs for {CHUNK_MS} ms", "16 kHz", "48 kHz"], stage_rows(args.rounds))

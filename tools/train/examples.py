@@ -137,16 +137,15 @@ def example(rng: np.random.Generator, material: Material, noisy: bool) -> np.nda
     return steps
 
 
-@cache
-def _material(folder: Path, held_out: bool) -> Material:
-    return read_material(folder).part(held_out)
+_read_once = cache(read_material)  # for each process: decoding it takes a minute
 
 
 def _write_shard(folder: Path, out: Path, seed: int, noisy: bool, held_out: bool, number: int) -> None:
     path = out / f"{'held-out' if held_out else 'training'}-{'noisy' if noisy else 'echo'}-{number:04}.npy"
     if not path.exists():
         generators = (np.random.default_rng([seed, noisy, held_out, number, i]) for i in range(SHARD_CALLS))
-        calls = np.stack([example(rng, _material(folder, held_out), noisy) for rng in generators])
+        material = _read_once(folder).part(held_out)
+        calls = np.stack([example(rng, material, noisy) for rng in generators])
         with replacing(path) as temporary, temporary.open("wb") as file:
             np.save(file, calls)
 

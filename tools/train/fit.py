@@ -29,6 +29,18 @@ class Plan(NamedTuple):
     rate: float = 2e-3  # the highest learning rate
 
 
+# The sizes are set by speed: `echo` by the default's, and `detector` by that of suppression="off".
+PLANS = {
+    "echo": Plan(128, 16, rounds=1600, noisy_share=0.1),
+    "noise": Plan(
+        160, 16, rounds=1250, noisy_share=0.8, emphasis=Emphasis(near=0.25, moment=1.0, clarity=0.15)
+    ),
+    "detector": Plan(
+        48, 6, rounds=200, noisy_share=0.1, emphasis=Emphasis(care=2.0, speaking=0.1, clarity=0.0)
+    ),
+}
+
+
 class Muon(torch.optim.Optimizer):
     """Momentum whose steps are made orthogonal. torch's own works in bfloat16, which many CPUs lack."""
 

@@ -36,7 +36,7 @@ class Emphasis(NamedTuple):
     loud: float = 0.5  # errors count for more where the voice is loud, which keeps its level
     leak: float = 0.0  # and where much is left
     moment: float = 2.0  # and this much more just after a change
-    clarity: float = 0.001  # on how well the voice's envelopes keep their shape
+    clarity: float = 0.05  # on how well the voice's envelopes keep their shape
     care: float = 0.5
     speaking: float = 0.02
 

@@ -37,8 +37,8 @@ class Material:
 
 
 def read_material(folder: Path) -> Material:
-    kinds = (_read_clips(folder / name, "*") for name in ("speech", "rooms", "noise", "music"))
-    return Material(*kinds, _read_clips(folder / "noise", "keystrokes*"))
+    kinds = {name: _read_clips(folder / name, "*") for name in ("speech", "rooms", "noise", "music")}
+    return Material(**kinds, typing=_read_clips(folder / "noise", "keystrokes*"))
 
 
 def _read_clips(folder: Path, pattern: str) -> list[Clip]:

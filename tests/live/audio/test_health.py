@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from echocancel.live.audio.health import CLIPPING, NO_ECHO, SILENT, Health
+from echocancel.live.audio.health import CLIPPING, FAR_LATE, NO_ECHO, SILENT, Health
 from tests.signals import noise
 
 RATE = 8_000
@@ -27,3 +27,9 @@ def test_each_fault_is_named_until_it_passes(dbfs, searching, warnings):
     health = listen(Health(RATE), 6, dbfs, searching)
     assert health.warnings == warnings
     assert listen(health, 4, -30, searching=True, found=True).warnings == []
+
+
+def test_a_late_far_end_is_named_until_it_passes():
+    health = listen(Health(RATE), 1, -30, searching=True, found=True, late=True)
+    assert health.warnings == [FAR_LATE]
+    assert listen(health, 1, -30, searching=True, found=True).warnings == []

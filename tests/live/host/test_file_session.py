@@ -55,7 +55,9 @@ def replay(folder, printed, monkeypatch):
 
 def test_a_recording_replays_to_the_same_bits_from_a_cold_start_and_a_saved_room(room, tmp_path, monkeypatch):
     command = ("live", *IN_ROOM, "--play", "far.wav", "--out", "out.wav", "--record", "session")
-    status, printed = run(*command, "--state", "room.npz", "--tail-ms", "120", cwd=tmp_path)
+    status, printed = run(
+        *command, "--state", "room.npz", "--tail-ms", "120", "--noise-suppression", cwd=tmp_path
+    )
     assert status == 0 and "warning" not in printed, printed
     assert re.search(r"\d s: far -\d+, mic -\d+, out -\d+ dBFS, delay \d+ ms, drift .* dropouts \d", printed)
     cold, mic = read(tmp_path / "out.wav"), read(tmp_path / "session/mic.wav")

@@ -21,7 +21,8 @@ def material(tmp_path_factory):
     for name, audio in kinds.items():
         (folder / name).mkdir()
         for number in range(12):
-            sf.write(folder / name / f"{number}.wav", audio[number:] / 4, 16000)
+            stem = f"keystrokes-{number:02}" if name == "noise" else number
+            sf.write(folder / name / f"{stem}.wav", audio[number:] / 4, 16000)
     return read_material(folder)
 
 

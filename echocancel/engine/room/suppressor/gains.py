@@ -46,23 +46,29 @@ from echocancel.filters.subband import SILENCE
 _BACKGROUND_MEAN, _BACKGROUND_SPREAD = 2.0, 5.0  # a steady noise's mean and usual peaks, over its valleys
 _DEEPEST = -12.0  # the natural log of the least gain: 104 dB down
 _LOWERING = 1 / 30  # a step: the background sinks in 0.3 s
-_VOICE_LIFT, _VOICE_EXPONENT = 1.1, 1.0
 _NOISE_FLOOR = 1e-4  # the most of the background's power that noise suppression leaves
 
 
-class Strength(NamedTuple):
-    with_voice: float  # exponents on the near end's share: higher ones remove more echo, and more voice
+class Curve(NamedTuple):
+    """From one of the network's shares to a gain."""
+
+    lift: float  # on the share, first: the network hedges, and would take a little from even a clear voice
+    with_voice: float  # exponents: higher ones remove more, and more of the voice
     without_voice: float
+
+
+class Strength(NamedTuple):
+    echo: Curve  # for the near end's share
     background: float  # the share of its power that is kept
-    lift: float  # on the shares, first: the network hedges, and would take a little from even a clear voice
 
 
 STRENGTHS = {
-    "off": Strength(0.0, 0.0, 1.0, 1.0),
-    "gentle": Strength(1.0, 0.8, 0.1, 1.4),
-    "normal": Strength(2.0, 1.6, 0.02, 1.25),
-    "strong": Strength(3.0, 6.0, 0.0, 1.1),
+    "off": Strength(Curve(1.0, 0.0, 0.0), 1.0),
+    "gentle": Strength(Curve(1.4, 1.0, 0.8), 0.1),
+    "normal": Strength(Curve(1.25, 2.0, 1.6), 0.02),
+    "strong": Strength(Curve(1.1, 3.0, 6.0), 0.0),
 }
+VOICE_CURVES = {False: Curve(1.1, 1.0, 1.0), True: Curve(1.1, 1.0, 1.0)}  # by whether noise is suppressed
 
 
 class Suppressor(NamedTuple):
@@ -71,6 +77,8 @@ class Suppressor(NamedTuple):
     network: Network
     comfort_noise: ComfortNoise
     strength: Strength
+    voice_curve: Curve
+    lowering: float  # of the background, for each step in which an echo is found
     by_band: np.ndarray  # (2, BANDS): gains, and the comfort noise's amplitudes
     gains: np.ndarray  # (bins,)
     care: np.ndarray  # (bins,): for `guard`
@@ -90,6 +98,8 @@ def new_suppressor(bins: int, config: Config) -> Suppressor:
         network=new_network(network_for(config)),
         comfort_noise=new_comfort_noise(zeros(blocks * WIDTH)),
         strength=strength,
+        voice_curve=VOICE_CURVES[config.noise_suppression],
+        lowering=_LOWERING * config.lowers_background,
         by_band=zeros(2, BANDS),
         gains=pack(np.ones(blocks * WIDTH)).ravel(),
         care=zeros(blocks * WIDTH),
@@ -106,23 +116,21 @@ def network_for(config: Config) -> str:
 
 
 @inlined
-def _share(logits: Lanes, lift: float, exponent: float) -> Lanes:
-    return minimum(exp(maximum(exponent * log(minimum(lift * sigmoid(logits), 1)), _DEEPEST)), 1)
+def _share(logits: Lanes, curve: Curve, speaking: float, depth: float) -> Lanes:
+    exponent = depth * (curve.without_voice + speaking * (curve.with_voice - curve.without_voice))
+    return minimum(exp(maximum(exponent * log(minimum(curve.lift * sigmoid(logits), 1)), _DEEPEST)), 1)
 
 
 @kernel
 def _choose_gains(s: Suppressor, engaged: float) -> None:
     """`engaged` fades the removal of echo from whole, at 1, to none."""
     strength, logits, speaking, lowered = s.strength, s.network.logits, s.now[0], s.now[1]
-    exponent = engaged * (strength.without_voice + speaking * (strength.with_voice - strength.without_voice))
     kept = 1 + lowered * (strength.background - 1)
     # A sound that is neither steady nor a voice may be echo while the far end plays. Otherwise it is left.
     kept_other = kept if s.denoising else 1 + engaged * (kept - 1)
     for at in range(0, BANDS, WIDTH):
-        near, voice = (
-            _share(load(logits, NEAR + at), strength.lift, exponent),
-            _share(load(logits, VOICE + at), _VOICE_LIFT, _VOICE_EXPONENT),
-        )
+        near = _share(load(logits, NEAR + at), strength.echo, speaking, engaged)
+        voice = _share(load(logits, VOICE + at), s.voice_curve, speaking, 1.0)
         background, error = load(s.features.noise, (1, at)), load(s.powers.means, (ERROR, at)) + SILENCE
         steady = minimum(_BACKGROUND_SPREAD * background / error, 1)
         gain = near * near * smooth(smooth(lanes(kept_other), kept, steady), 1, voice * voice)
@@ -142,10 +150,8 @@ def listen(s: Suppressor, f: Framing, loc: Locator, subtractor: Subtractor, w: E
         describe_bands(s.features, s.powers)
         describe_call(s.features, f, loc, subtractor, w)
         infer(s.network, s.features.values)
-        s.now[0], s.now[1] = (
-            first(sigmoid(load(s.network.logits, SPEAKING))),
-            min(s.now[1] + _LOWERING * loc.now[0].found, 1.0),
-        )
+        s.now[0] = first(sigmoid(load(s.network.logits, SPEAKING)))
+        s.now[1] = min(s.now[1] + s.lowering * loc.now[0].found, 1.0)
         for at in range(0, BANDS, WIDTH):
             store(s.by_band, (0, at), sigmoid(load(s.network.logits, CARE + at)))
         spread(s.powers.bands, s.by_band[0], s.care)

@@ -77,3 +77,25 @@ def test_quiet_voice_breaking_in_survives_and_is_reported(suppression):
     out = cancel(far, mic, RATE, suppression=suppression)
     assert ratio_db(near[6 * RATE :], out[6 * RATE :]) < 2
     assert voice_kept_db(near, out, 6, 9) > 8
+
+
+@pytest.mark.parametrize("suppression", ["gentle", "normal"])
+def test_background_is_as_loud_in_the_far_ends_pauses_as_in_its_turns(suppression):
+    rng = np.random.default_rng(6)
+    far = speech(rng, 20) * (np.arange(20 * RATE) % (10 * RATE) < 4 * RATE)
+    out = cancel(far, echo(rng, far) + noise(rng, len(far), -52), RATE, suppression=suppression)
+    assert abs(ratio_db(out[8 * RATE : 10 * RATE], out[12 * RATE : 14 * RATE])) < 4
+
+
+@pytest.mark.parametrize("rate", [8000, 16000, 48000])
+def test_a_greetings_first_word_does_not_come_back(rate):
+    rng, heard, left = np.random.default_rng(7), [], []
+    for delay_ms in 60, 150, 250, 400:
+        far = np.r_[np.zeros(rate, np.float32), np.roll(voice(2, -24, rate), -delay_ms * 50)]
+        mic, start = (
+            echo(rng, far, rate, delay_ms) + noise(rng, len(far), -72),
+            rate + delay_ms * rate // 1000,
+        )
+        heard.append(mic[start : start + rate // 2])
+        left.append(cancel(far, mic, rate)[start : start + rate // 2])
+    assert ratio_db(np.array(heard), np.array(left)) > 20
