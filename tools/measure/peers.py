@@ -25,7 +25,7 @@ SPEEX_ECHO_SET_SAMPLING_RATE = 24  # from speex_echo.h
 SPEEX_PREPROCESS_SET_ECHO_STATE = 24  # from speex_preprocess.h
 
 
-def _pcm_frames(audio: np.ndarray, rate: int) -> np.ndarray:
+def pcm_frames(audio: np.ndarray, rate: int) -> np.ndarray:
     pcm = np.rint(audio * 2**15).clip(-(2**15), 2**15 - 1).astype(np.int16)
     return pcm.reshape(-1, rate // FRAMES_A_SECOND)
 
@@ -40,8 +40,8 @@ def _aec3_livekit(far: np.ndarray, mic: np.ndarray, rate: int) -> np.ndarray:
     from livekit.rtc import AudioFrame, AudioProcessingModule
 
     module = AudioProcessingModule(echo_cancellation=True)
-    out = _pcm_frames(mic, rate)
-    for far_frame, mic_frame in zip(_pcm_frames(far, rate), out, strict=True):
+    out = pcm_frames(mic, rate)
+    for far_frame, mic_frame in zip(pcm_frames(far, rate), out, strict=True):
         render, capture = (AudioFrame(pcm.tobytes(), rate, 1, len(pcm)) for pcm in (far_frame, mic_frame))
         module.process_reverse_stream(render)
         module.process_stream(capture)
@@ -76,7 +76,7 @@ def _speex(far: np.ndarray, mic: np.ndarray, rate: int) -> np.ndarray:
     speex.speex_echo_ctl(echo, SPEEX_ECHO_SET_SAMPLING_RATE, ctypes.byref(ctypes.c_int(rate)))
     suppressor = speex.speex_preprocess_state_init(frame, rate)
     speex.speex_preprocess_ctl(suppressor, SPEEX_PREPROCESS_SET_ECHO_STATE, echo)
-    far_frames, mic_frames = _pcm_frames(far, rate), _pcm_frames(mic, rate)
+    far_frames, mic_frames = pcm_frames(far, rate), pcm_frames(mic, rate)
     out = np.empty_like(mic_frames)
     for far_frame, mic_frame, out_frame in zip(far_frames, mic_frames, out, strict=True):
         speex.speex_echo_cancellation(echo, mic_frame, far_frame, out_frame)

@@ -74,8 +74,21 @@ def utterances(folder: Path | None) -> list[Path]:
         return [SAMPLES / "call_near.wav"]
     paths = sorted(path for path in folder.iterdir() if path.suffix.lower() in CONTAINERS)
     if not paths:
-        raise ValueError(f"{folder} has no audio files: give --speech a folder of utterances")
+        raise ValueError(f"{folder} has no audio files: give a folder of WAV, FLAC or Ogg files")
     return paths
+
+
+def words(rng: np.random.Generator, speech: Sequence[Path], frames: int, rate: int) -> np.ndarray:
+    """Utterances drawn from `speech`, trimmed, levelled and joined."""
+    voice = np.empty(0, np.float32)
+    while len(voice) < frames:
+        path = speech[int(rng.integers(len(speech)))]
+        utterance = read(path, rate)[0]
+        if not utterance.any():
+            raise ValueError(f"{path} is silent: remove it from the speech folder")
+        audible = np.flatnonzero(np.abs(utterance) > SILENCE_BELOW_PEAK * np.abs(utterance).max())
+        voice = np.append(voice, with_level(utterance[audible[0] : audible[-1] + 1], 0))
+    return voice[:frames]
 
 
 def mix_in_voice(call: Call, speech: Sequence[Path]) -> tuple[np.ndarray, np.ndarray]:
@@ -85,13 +98,6 @@ def mix_in_voice(call: Call, speech: Sequence[Path]) -> tuple[np.ndarray, np.nda
     """
     rng = np.random.default_rng(zlib.crc32(call.name.encode()))
     start = call.second_half.start
-    voice = np.empty(0, np.float32)
-    while start + len(voice) < len(call.mic):
-        path = speech[int(rng.integers(len(speech)))]
-        utterance = read(path, call.rate)[0]
-        if not utterance.any():
-            raise ValueError(f"{path} is silent: remove it from the speech folder")
-        audible = np.flatnonzero(np.abs(utterance) > SILENCE_BELOW_PEAK * np.abs(utterance).max())
-        voice = np.append(voice, with_level(utterance[audible[0] : audible[-1] + 1], 0))
-    voice = with_level(voice[: len(call.mic) - start], float(np.clip(level_db(call.mic), *VOICE_DBFS)))
+    voice = words(rng, speech, len(call.mic) - start, call.rate)
+    voice = with_level(voice, float(np.clip(level_db(call.mic), *VOICE_DBFS)))
     return np.clip(call.mic + fit(voice, len(call.mic), start), -1, 1), voice
