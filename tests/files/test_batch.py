@@ -174,7 +174,7 @@ def test_refuses_a_malformed_scheduler_address():
         pass
 
 
-def test_a_cluster_finishes_the_folder_although_a_worker_is_killed(tmp_path):
+def test_a_cluster_finishes_the_folder_although_its_workers_are_killed(tmp_path):
     distributed = pytest.importorskip("distributed")
     far, mic = (np.tile(audio, 20) for audio in (FAR, MIC))
     for name in "abcd":
@@ -187,10 +187,11 @@ def test_a_cluster_finishes_the_folder_although_a_worker_is_killed(tmp_path):
         ThreadPoolExecutor(1) as background,
     ):
         running = background.submit(list, Batch(tmp_path, out).run(executor))
-        while len(list(out.glob(".*.wav.*.part"))) < 2:  # until both workers are in the middle of a file
+        while not list(out.glob(".*.wav.*.part")):  # until either worker is in the middle of a file
             assert not running.done()
             time.sleep(0.002)
-        os.kill(local.workers[0].pid, signal.SIGKILL)
+        for worker in local.workers.values():
+            os.kill(worker.pid, signal.SIGKILL)
         assert [outcome.status for outcome in running.result(120)] == ["cleaned"] * 4
     expected = cancel(far, mic, RATE)
     assert all(np.array_equal(load(out / f"{name}_clean.wav"), expected) for name in "abcd")

@@ -185,7 +185,8 @@ def test_one_program_may_write_both_pipes_in_any_order(tmp_path):
 
 
 def test_the_figures_of_an_endless_pipe_take_no_more_room():
-    timeline, stats = Timeline(None, 80), SimpleNamespace(near_active=False, far_active=True, converged=True)
+    timeline = Timeline(None, 80)
+    stats = SimpleNamespace(near_active=False, far_active=True, converged=True, far_late=False)
     slots, block = len(timeline.delay_ms), np.ones((8000, 1))
     for stats.delay_ms in range(20):
         timeline.add(block, block / 100, [stats] * 1000)
