@@ -31,9 +31,9 @@ class Plan(NamedTuple):
 
 # The sizes are set by speed: `echo` by the default's, and `detector` by that of suppression="off".
 PLANS = {
-    "echo": Plan(128, 16, rounds=1600, noisy_share=0.1),
+    "echo": Plan(128, 16, rounds=1200, noisy_share=0.1),
     "noise": Plan(
-        160, 16, rounds=1250, noisy_share=0.8, emphasis=Emphasis(near=0.25, moment=1.0, clarity=0.15)
+        160, 16, rounds=1000, noisy_share=0.8, emphasis=Emphasis(near=0.25, moment=1.0, clarity=0.15)
     ),
     "detector": Plan(
         48, 6, rounds=200, noisy_share=0.1, emphasis=Emphasis(care=2.0, speaking=0.1, clarity=0.0)
