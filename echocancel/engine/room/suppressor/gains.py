@@ -55,6 +55,7 @@ class Curve(NamedTuple):
     lift: float  # on the share, first: the network hedges, and would take a little from even a clear voice
     with_voice: float  # exponents: higher ones remove more, and more of the voice
     without_voice: float
+    release: float = 0.0  # the least share of itself that a gain keeps in a step, so that it does not flutter
 
 
 class Strength(NamedTuple):
@@ -79,6 +80,7 @@ class Suppressor(NamedTuple):
     strength: Strength
     voice_curve: Curve
     lowering: float  # of the background, for each step in which an echo is found
+    shares: np.ndarray  # (2, BANDS): the near end's and the voice's, after their curves
     by_band: np.ndarray  # (2, BANDS): gains, and the comfort noise's amplitudes
     gains: np.ndarray  # (bins,)
     care: np.ndarray  # (bins,): for `guard`
@@ -100,6 +102,7 @@ def new_suppressor(bins: int, config: Config) -> Suppressor:
         strength=strength,
         voice_curve=VOICE_CURVES[config.noise_suppression],
         lowering=_LOWERING * config.lowers_background,
+        shares=zeros(2, BANDS),
         by_band=zeros(2, BANDS),
         gains=pack(np.ones(blocks * WIDTH)).ravel(),
         care=zeros(blocks * WIDTH),
@@ -116,21 +119,25 @@ def network_for(config: Config) -> str:
 
 
 @inlined
-def _share(logits: Lanes, curve: Curve, speaking: float, depth: float) -> Lanes:
+def _share(logits: Lanes, before: Lanes, curve: Curve, speaking: float, depth: float) -> Lanes:
     exponent = depth * (curve.without_voice + speaking * (curve.with_voice - curve.without_voice))
-    return minimum(exp(maximum(exponent * log(minimum(curve.lift * sigmoid(logits), 1)), _DEEPEST)), 1)
+    share = exp(maximum(exponent * log(minimum(curve.lift * sigmoid(logits), 1)), _DEEPEST))
+    return minimum(maximum(share, curve.release * before), 1)
 
 
 @kernel
 def _choose_gains(s: Suppressor, engaged: float) -> None:
     """`engaged` fades the removal of echo from whole, at 1, to none."""
-    strength, logits, speaking, lowered = s.strength, s.network.logits, s.now[0], s.now[1]
+    strength, logits, speaking = s.strength, s.network.logits, s.now[0]
+    lowered = max(s.now[1], engaged * (s.lowering > 0))
     kept = 1 + lowered * (strength.background - 1)
     # A sound that is neither steady nor a voice may be echo while the far end plays. Otherwise it is left.
     kept_other = kept if s.denoising else 1 + engaged * (kept - 1)
     for at in range(0, BANDS, WIDTH):
-        near = _share(load(logits, NEAR + at), strength.echo, speaking, engaged)
-        voice = _share(load(logits, VOICE + at), s.voice_curve, speaking, 1.0)
+        near = _share(load(logits, NEAR + at), load(s.shares, (0, at)), strength.echo, speaking, engaged)
+        voice = _share(load(logits, VOICE + at), load(s.shares, (1, at)), s.voice_curve, speaking, 1.0)
+        store(s.shares, (0, at), near)
+        store(s.shares, (1, at), voice)
         background, error = load(s.features.noise, (1, at)), load(s.powers.means, (ERROR, at)) + SILENCE
         steady = minimum(_BACKGROUND_SPREAD * background / error, 1)
         gain = near * near * smooth(smooth(lanes(kept_other), kept, steady), 1, voice * voice)
