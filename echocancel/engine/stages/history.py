@@ -94,6 +94,15 @@ def take(inlet: Inlet, filled: int, audio: np.ndarray, start: int, stop: int) ->
 
 
 @inlined
+def ends_in_zeros(inlet: Inlet) -> bool:
+    """Whether the last whole hop ended in digital silence, as it came in."""
+    silent = True
+    for channel in range(len(inlet.memory)):
+        silent &= inlet.memory[channel, 0] == 0 and inlet.memory[channel, 1] == 0
+    return silent
+
+
+@inlined
 def _high_pass(inlet: Inlet) -> None:
     (gain, a1, a2), frame = inlet.high_pass, inlet.samples.shape[1]
     for channel in range(len(inlet.samples)):

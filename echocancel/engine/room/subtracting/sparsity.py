@@ -32,6 +32,8 @@ _SOWN_WORTH, _SOWN_DECAY = 3.0, 0.7  # of the first group that is sown, and from
 _SOWN_RHO = 0.17  # its gain over the strongest group's, at least
 _FAST_SHARE = 0.5  # how far the fast filter's corrections count towards a group's norm
 _KEPT_GROUPS = 1  # on each side of the strongest echo, these stay in every block, so that any can start
+_GUIDE = 1  # the block, 0.8 to 1.6 kHz, whose clusters are tried in those above it
+_ONSET, _ONSET_WORTH = 8.0, 0.5  # a cluster starts where worth rises so many times, to at least this
 
 
 class Sparsity(NamedTuple):
@@ -167,6 +169,18 @@ def _appraise(s: Sparsity, groups: Groups, block: int, strongest: int) -> None:
 
 
 @inlined
+def _follow_guide(s: Sparsity, groups: Groups, strongest: int) -> None:
+    """Ask for the groups at which other clusters start. The search does not hear what the treble lacks."""
+    start = groups.starts[_GUIDE]
+    for slot in range(start, start + groups.counts[_GUIDE]):
+        channel, group = groups.channels[slot], groups.ages[slot] // GROUP
+        earlier = s.slots[_GUIDE, channel, max(group - 2, 0)]
+        before = s.worth[start + earlier] if earlier >= 0 else 0.0
+        if abs(group - strongest) > _KEPT_GROUPS and s.worth[slot] > max(_ONSET * before, _ONSET_WORTH):
+            s.wanted[channel, group] = max(s.wanted[channel, group], _ONSET_WORTH)
+
+
+@inlined
 def _sort(s: Sparsity, groups: Groups, slow: SubbandFilter, fast: SubbandFilter, block: int) -> None:
     """Strongest first, roughly: groups of like worth keep their order, so that weights seldom move."""
     for index in range(1, groups.counts[block]):
@@ -182,6 +196,8 @@ def regroup(
 ) -> None:
     """Drop and add groups in one block. `strongest` is the group of the strongest echo, or -1."""
     _appraise(s, groups, block, strongest)
+    if block > _GUIDE and strongest >= 0:
+        _follow_guide(s, groups, strongest)
     _sort(s, groups, slow, fast, block)
     for index in range(groups.counts[block] - 1, -1, -1):
         if _wanted_at(s, groups, block, index) < 0.7 * _WORTH:

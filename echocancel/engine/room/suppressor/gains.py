@@ -5,7 +5,8 @@ old gains, but only its faint first quarter has been heard, so the rest is revis
 a click or the first sound of an echo is not let through while the network catches up.
 
 The network gives two shares: how much of a band comes from the near end, and how much of that is voice. The
-first removes echo. The second holds the background at one level, from the first echo to the end of the call.
+first removes echo. The second lowers the background while there may be an echo, and once one has been found
+holds it at that level to the end of the call.
 """
 
 from typing import NamedTuple
@@ -38,6 +39,7 @@ from echocancel.engine.room.suppressor.band_powers import ERROR, BandPowers, gat
 from echocancel.engine.room.suppressor.bands import BANDS, spread
 from echocancel.engine.room.suppressor.call_features import describe_call
 from echocancel.engine.room.suppressor.comfort_noise import ComfortNoise, add_comfort_noise, new_comfort_noise
+from echocancel.engine.room.suppressor.holes import Holes, near_ceiling, new_holes
 from echocancel.engine.room.suppressor.network import CARE, NEAR, SPEAKING, VOICE, Network, infer, new_network
 from echocancel.engine.room.suppressor.voice_guard import guard
 from echocancel.engine.stages.filter_bank import revise
@@ -46,7 +48,8 @@ from echocancel.filters.subband import SILENCE
 _BACKGROUND_MEAN, _BACKGROUND_SPREAD = 2.0, 5.0  # a steady noise's mean and usual peaks, over its valleys
 _DEEPEST = -12.0  # the natural log of the least gain: 104 dB down
 _LOWERING = 1 / 30  # a step: the background sinks in 0.3 s
-_NOISE_FLOOR = 1e-4  # the most of the background's power that noise suppression leaves
+_NOISE_FLOOR = 1e-5  # the most of the background's power that noise suppression leaves
+_RELEASE = 0.8  # a step: in loud noise the voice's share falls no faster, or the voice would flutter
 
 
 class Curve(NamedTuple):
@@ -55,7 +58,6 @@ class Curve(NamedTuple):
     lift: float  # on the share, first: the network hedges, and would take a little from even a clear voice
     with_voice: float  # exponents: higher ones remove more, and more of the voice
     without_voice: float
-    release: float = 0.0  # the least share of itself that a gain keeps in a step, so that it does not flutter
 
 
 class Strength(NamedTuple):
@@ -69,18 +71,20 @@ STRENGTHS = {
     "normal": Strength(Curve(1.25, 2.0, 1.6), 0.02),
     "strong": Strength(Curve(1.1, 3.0, 6.0), 0.0),
 }
-VOICE_CURVES = {False: Curve(1.1, 1.0, 1.0), True: Curve(1.1, 1.0, 1.0)}  # by whether noise is suppressed
+VOICE_CURVES = {False: Curve(1.1, 1.0, 1.0), True: Curve(2.0, 1.5, 4.0)}  # by whether noise is suppressed
 
 
 class Suppressor(NamedTuple):
     powers: BandPowers
     features: Features
     network: Network
+    holes: Holes
     comfort_noise: ComfortNoise
     strength: Strength
     voice_curve: Curve
+    release: float
     lowering: float  # of the background, for each step in which an echo is found
-    shares: np.ndarray  # (2, BANDS): the near end's and the voice's, after their curves
+    voice: np.ndarray  # (BANDS,): the voice's share, after its curve
     by_band: np.ndarray  # (2, BANDS): gains, and the comfort noise's amplitudes
     gains: np.ndarray  # (bins,)
     care: np.ndarray  # (bins,): for `guard`
@@ -98,11 +102,13 @@ def new_suppressor(bins: int, config: Config) -> Suppressor:
         powers=new_band_powers(bins),
         features=new_features(),
         network=new_network(network_for(config)),
+        holes=new_holes(),
         comfort_noise=new_comfort_noise(zeros(blocks * WIDTH)),
         strength=strength,
         voice_curve=VOICE_CURVES[config.noise_suppression],
+        release=_RELEASE * config.noise_suppression,
         lowering=_LOWERING * config.lowers_background,
-        shares=zeros(2, BANDS),
+        voice=zeros(BANDS),
         by_band=zeros(2, BANDS),
         gains=pack(np.ones(blocks * WIDTH)).ravel(),
         care=zeros(blocks * WIDTH),
@@ -119,25 +125,24 @@ def network_for(config: Config) -> str:
 
 
 @inlined
-def _share(logits: Lanes, before: Lanes, curve: Curve, speaking: float, depth: float) -> Lanes:
+def _share(logits: Lanes, curve: Curve, speaking: float, depth: float) -> Lanes:
     exponent = depth * (curve.without_voice + speaking * (curve.with_voice - curve.without_voice))
-    share = exp(maximum(exponent * log(minimum(curve.lift * sigmoid(logits), 1)), _DEEPEST))
-    return minimum(maximum(share, curve.release * before), 1)
+    return minimum(exp(maximum(exponent * log(minimum(curve.lift * sigmoid(logits), 1)), _DEEPEST)), 1)
 
 
 @kernel
-def _choose_gains(s: Suppressor, engaged: float) -> None:
-    """`engaged` fades the removal of echo from whole, at 1, to none."""
+def _choose_gains(s: Suppressor, engaged: float, ceiling: float) -> None:
+    """`engaged` fades the removal of echo from whole, at 1, to none. `ceiling` limits the near share."""
     strength, logits, speaking = s.strength, s.network.logits, s.now[0]
-    lowered = max(s.now[1], engaged * (s.lowering > 0))
+    lowered = max(s.now[1], engaged if s.lowering else 0.0)  # an echo that is not yet found may hide in it
     kept = 1 + lowered * (strength.background - 1)
     # A sound that is neither steady nor a voice may be echo while the far end plays. Otherwise it is left.
     kept_other = kept if s.denoising else 1 + engaged * (kept - 1)
     for at in range(0, BANDS, WIDTH):
-        near = _share(load(logits, NEAR + at), load(s.shares, (0, at)), strength.echo, speaking, engaged)
-        voice = _share(load(logits, VOICE + at), load(s.shares, (1, at)), s.voice_curve, speaking, 1.0)
-        store(s.shares, (0, at), near)
-        store(s.shares, (1, at), voice)
+        near = minimum(_share(load(logits, NEAR + at), strength.echo, speaking, engaged), ceiling)
+        voice = _share(load(logits, VOICE + at), s.voice_curve, speaking, 1.0)
+        voice = maximum(voice, s.release * load(s.voice, at))
+        store(s.voice, at, voice)
         background, error = load(s.features.noise, (1, at)), load(s.powers.means, (ERROR, at)) + SILENCE
         steady = minimum(_BACKGROUND_SPREAD * background / error, 1)
         gain = near * near * smooth(smooth(lanes(kept_other), kept, steady), 1, voice * voice)
@@ -157,13 +162,14 @@ def listen(s: Suppressor, f: Framing, loc: Locator, subtractor: Subtractor, w: E
         describe_bands(s.features, s.powers)
         describe_call(s.features, f, loc, subtractor, w)
         infer(s.network, s.features.values)
-        s.now[0] = first(sigmoid(load(s.network.logits, SPEAKING)))
+        ceiling = near_ceiling(s.holes, f, loc, w, s.now[0])
+        s.now[0] = min(first(sigmoid(load(s.network.logits, SPEAKING))), ceiling)
         s.now[1] = min(s.now[1] + s.lowering * loc.now[0].found, 1.0)
         for at in range(0, BANDS, WIDTH):
             store(s.by_band, (0, at), sigmoid(load(s.network.logits, CARE + at)))
         spread(s.powers.bands, s.by_band[0], s.care)
         if s.strength.background < 1:
-            _choose_gains(s, w.now[0].engaged)
+            _choose_gains(s, w.now[0].engaged, ceiling)
     return s.now[0]
 
 
