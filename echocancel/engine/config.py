@@ -19,7 +19,7 @@ class Config:
     tail_ms: float
     max_delay_ms: float
     noise_suppression: bool = False
-    lowers_background: bool = True  # once there is an echo. Not a user's setting, and not saved.
+    lowers_background: bool = True  # along with the echo. Not a user's setting, and not saved.
 
     def settings(self) -> dict[str, Any]:
         """Return EchoCanceller's arguments."""

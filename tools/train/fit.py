@@ -98,7 +98,8 @@ def fit(plan: Plan, folder: Path, out: Path, seed: int) -> None:
     model, began, done = Model(plan.units, plan.local_units), time.monotonic(), 0
     large, small = ([p for p in model.parameters() if (p.numel() > _LARGE) == each] for each in (True, False))
     optimisers = Muon(large), torch.optim.Adam(small)
-    parts, checkpoint = (model, *optimisers), folder / f"{out.stem}.pt"
+    parts: list[Model | torch.optim.Optimizer] = [model, *optimisers]
+    checkpoint = folder / f"{out.stem}.pt"
     if checkpoint.exists():
         done, *saved = torch.load(checkpoint, weights_only=True)
         for part, values in zip(parts, saved, strict=True):

@@ -23,6 +23,7 @@ _RING_STEPS = 80  # 0.8 s: how long a room rings after the far end has stopped
 _PAUSE_STEPS = 25  # with nothing loud, after which the far end's next sound begins a turn
 _FADE = 1 / 30  # a step: stepping aside takes 0.3 s, so that it does not click
 _FIRST_PATIENCE = 300  # 3 s of far-end sound: the search needs 0.2 s, but far longer in double talk
+_SUSPECTED_STEPS = 250  # of that time, and fading through the last third, an echo is still expected
 _PATIENCE = 3000  # 30 s, once an echo has been found: a headset is then the less likely reason
 _SUSPICIOUS = 7.0  # a score in the search that is worth the suppressor's attention, before it is proof
 
@@ -49,6 +50,13 @@ def new_echo_watch() -> EchoWatch:
     now = np.zeros(1, _SCALARS)
     now["quiet_steps"] = now["pause_steps"] = now["turn_steps"] = 1 << 30
     return EchoWatch(now)
+
+
+@inlined
+def suspicion(w: EchoWatch) -> float:
+    """From 1 to 0: how likely an echo still is, as the far end plays on and none is found."""
+    left = (_SUSPECTED_STEPS - w.now[0].unproven_steps) / (_SUSPECTED_STEPS / 3)
+    return w.now[0].engaged * min(max(left, 0.0), 1.0)
 
 
 @inlined

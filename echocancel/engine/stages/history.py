@@ -19,6 +19,7 @@ HIGH_PASS_HZ = 40.0
 BROKEN = 1 << 50  # its state is not finite
 OUTGROWN = 2 * BROKEN  # the echo will soon be older than its history
 _NOTHING = 1e-10  # samples below this become zero, so that nothing downstream turns denormal
+_RESAMPLED_ZERO = 1e-5  # what a resampler leaves of digital silence, and less than a step of 16 bits
 
 
 class Inlet(NamedTuple):
@@ -98,7 +99,7 @@ def ends_in_zeros(inlet: Inlet) -> bool:
     """Whether the last whole hop ended in digital silence, as it came in."""
     silent = True
     for channel in range(len(inlet.memory)):
-        silent &= inlet.memory[channel, 0] == 0 and inlet.memory[channel, 1] == 0
+        silent &= abs(inlet.memory[channel, 0]) + abs(inlet.memory[channel, 1]) < _RESAMPLED_ZERO
     return silent
 
 

@@ -5,7 +5,7 @@ import pytest
 import soxr
 
 from echocancel import EchoCanceller, cancel
-from tests.signals import echo, noise, removed, speech, voice, voice_kept_db
+from tests.signals import echo, noise, ratio_db, removed, speech, voice, voice_kept_db
 
 RATES = pytest.mark.parametrize("rate", [8000, 16000, 48000])
 RATE = 16000
@@ -130,3 +130,10 @@ def test_stats_follow_an_echo_that_begins_ends_and_returns_elsewhere(rng):
     told = [(each.converged, each.delay_ms and round(each.delay_ms, -1)) for each in stats]
     assert [told[i] for i in (0, 2, 5, 7)] == [(False, None), (True, 100), (False, None), (True, 350)]
     assert not stats[3].converged
+
+
+def test_a_second_echo_within_the_first_ones_tail_is_cancelled_in_the_treble_too(rng):
+    far = noise(rng, 10 * RATE, -26)
+    mic, out = run(far, echo(rng, far, delay_ms=20, rt60=0.2) + echo(rng, far, delay_ms=300, rt60=0.2))
+    heard, left = (abs(np.fft.rfft(audio[-RATE:]))[4500:7500] for audio in (mic, out))
+    assert ratio_db(heard, left) > 20

@@ -31,7 +31,7 @@ from echocancel._native.lanes import (
 )
 from echocancel.engine.config import Config
 from echocancel.engine.room.aligning.locator import Locator
-from echocancel.engine.room.echo_watch import EchoWatch
+from echocancel.engine.room.echo_watch import EchoWatch, suspicion
 from echocancel.engine.room.framing import Framing, ends_step
 from echocancel.engine.room.subtracting.subtractor import Subtractor
 from echocancel.engine.room.suppressor.band_features import Features, describe_bands, new_features
@@ -39,8 +39,8 @@ from echocancel.engine.room.suppressor.band_powers import ERROR, BandPowers, gat
 from echocancel.engine.room.suppressor.bands import BANDS, spread
 from echocancel.engine.room.suppressor.call_features import describe_call
 from echocancel.engine.room.suppressor.comfort_noise import ComfortNoise, add_comfort_noise, new_comfort_noise
-from echocancel.engine.room.suppressor.holes import Holes, near_ceiling, new_holes
 from echocancel.engine.room.suppressor.network import CARE, NEAR, SPEAKING, VOICE, Network, infer, new_network
+from echocancel.engine.room.suppressor.surprises import Surprises, near_ceiling, new_surprises
 from echocancel.engine.room.suppressor.voice_guard import guard
 from echocancel.engine.stages.filter_bank import revise
 from echocancel.filters.subband import SILENCE
@@ -71,14 +71,15 @@ STRENGTHS = {
     "normal": Strength(Curve(1.25, 2.0, 1.6), 0.02),
     "strong": Strength(Curve(1.1, 3.0, 6.0), 0.0),
 }
-VOICE_CURVES = {False: Curve(1.1, 1.0, 1.0), True: Curve(2.0, 1.5, 4.0)}  # by whether noise is suppressed
+# By whether noise is suppressed. In loud noise the network hedges most, so that curve is lifted and steep.
+VOICE_CURVES = {False: Curve(1.1, 1.0, 1.0), True: Curve(2.0, 1.5, 4.0)}
 
 
 class Suppressor(NamedTuple):
     powers: BandPowers
     features: Features
     network: Network
-    holes: Holes
+    surprises: Surprises
     comfort_noise: ComfortNoise
     strength: Strength
     voice_curve: Curve
@@ -102,7 +103,7 @@ def new_suppressor(bins: int, config: Config) -> Suppressor:
         powers=new_band_powers(bins),
         features=new_features(),
         network=new_network(network_for(config)),
-        holes=new_holes(),
+        surprises=new_surprises(),
         comfort_noise=new_comfort_noise(zeros(blocks * WIDTH)),
         strength=strength,
         voice_curve=VOICE_CURVES[config.noise_suppression],
@@ -131,10 +132,10 @@ def _share(logits: Lanes, curve: Curve, speaking: float, depth: float) -> Lanes:
 
 
 @kernel
-def _choose_gains(s: Suppressor, engaged: float, ceiling: float) -> None:
-    """`engaged` fades the removal of echo from whole, at 1, to none. `ceiling` limits the near share."""
-    strength, logits, speaking = s.strength, s.network.logits, s.now[0]
-    lowered = max(s.now[1], engaged if s.lowering else 0.0)  # an echo that is not yet found may hide in it
+def _choose_gains(s: Suppressor, w: EchoWatch, ceiling: float) -> None:
+    """`ceiling` limits the near end's share."""
+    strength, logits, speaking, engaged = s.strength, s.network.logits, s.now[0], w.now[0].engaged
+    lowered = max(s.now[1], suspicion(w) if s.lowering else 0.0)  # an echo not yet found may hide in it
     kept = 1 + lowered * (strength.background - 1)
     # A sound that is neither steady nor a voice may be echo while the far end plays. Otherwise it is left.
     kept_other = kept if s.denoising else 1 + engaged * (kept - 1)
@@ -162,14 +163,14 @@ def listen(s: Suppressor, f: Framing, loc: Locator, subtractor: Subtractor, w: E
         describe_bands(s.features, s.powers)
         describe_call(s.features, f, loc, subtractor, w)
         infer(s.network, s.features.values)
-        ceiling = near_ceiling(s.holes, f, loc, w, s.now[0])
+        ceiling = near_ceiling(s.surprises, f, loc, subtractor.gain, w, s.now[0])
         s.now[0] = min(first(sigmoid(load(s.network.logits, SPEAKING))), ceiling)
         s.now[1] = min(s.now[1] + s.lowering * loc.now[0].found, 1.0)
         for at in range(0, BANDS, WIDTH):
             store(s.by_band, (0, at), sigmoid(load(s.network.logits, CARE + at)))
         spread(s.powers.bands, s.by_band[0], s.care)
         if s.strength.background < 1:
-            _choose_gains(s, w.now[0].engaged, ceiling)
+            _choose_gains(s, w, ceiling)
     return s.now[0]
 
 
