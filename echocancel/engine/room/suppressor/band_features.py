@@ -104,8 +104,8 @@ def _track_leak(f: Features, at: int, far: Lanes, log_error: Lanes) -> Lanes:
 
 
 @kernel
-def describe_bands(f: Features, p: BandPowers) -> None:
-    """Fill the bands' part of `f.values`."""
+def describe_bands(f: Features, p: BandPowers, deaf: bool) -> None:
+    """Fill the bands' part of `f.values`. A `deaf` microphone gives zeros, which say nothing of the room."""
     means = p.means
     peak, far_peak = _track_peak(f, 0, means[ERROR]), _track_peak(f, 1, means[PLAYED])
     least, least_far = _DEEPEST * peak + SILENCE, _DEEPEST * far_peak
@@ -117,6 +117,7 @@ def describe_bands(f: Features, p: BandPowers) -> None:
             1 / error,
         )
         store(f.envelope, (2, at), played)
+        floor = error if deaf else _track_noise(f.noise, at, error - least) + least
         ratios = (
             error * (1e3 / peak),
             (newest * unit) * (newest * unit),
@@ -128,7 +129,7 @@ def describe_bands(f: Features, p: BandPowers) -> None:
             load(means, (MISFIT, at)) * unit * 10 + 1e-3,
             (load(means, (MIC, at)) + least) * unit,
             (load(means, (SLOW_ERROR, at)) + least) * unit,
-            (_track_noise(f.noise, at, error - least) + least) * unit * 30,
+            floor * unit * 30,
         )
         scale = if_greater(load(p.bands.shares, at), 0, _SCALE, 0.0)
         for index in range(len(ratios)):

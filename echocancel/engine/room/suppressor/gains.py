@@ -43,6 +43,7 @@ from echocancel.engine.room.suppressor.network import CARE, NEAR, SPEAKING, VOIC
 from echocancel.engine.room.suppressor.surprises import Surprises, near_ceiling, new_surprises
 from echocancel.engine.room.suppressor.voice_guard import guard
 from echocancel.engine.stages.filter_bank import revise
+from echocancel.engine.stages.history import ends_in_zeros
 from echocancel.filters.subband import SILENCE
 
 _BACKGROUND_MEAN, _BACKGROUND_SPREAD = 2.0, 5.0  # a steady noise's mean and usual peaks, over its valleys
@@ -160,7 +161,7 @@ def listen(s: Suppressor, f: Framing, loc: Locator, subtractor: Subtractor, w: E
     """Take in a hop, choose gains in every second one, and return the chance of near speech."""
     gather(s.powers, f, loc, subtractor)
     if ends_step(f):
-        describe_bands(s.features, s.powers)
+        describe_bands(s.features, s.powers, ends_in_zeros(f.mic))
         describe_call(s.features, f, loc, subtractor, w)
         infer(s.network, s.features.values)
         ceiling = near_ceiling(s.surprises, f, loc, subtractor.gain, w, s.now[0])

@@ -87,6 +87,16 @@ def test_background_is_as_loud_in_the_far_ends_pauses_as_in_its_turns(suppressio
     assert abs(ratio_db(out[8 * RATE : 10 * RATE], out[12 * RATE : 14 * RATE])) < 4
 
 
+@pytest.mark.parametrize("lost_ms", [200, 400, 600])
+def test_background_keeps_its_level_after_a_hole_in_the_microphone(lost_ms):
+    rng = np.random.default_rng(4)
+    far = speech(rng, 8)
+    mic = echo(rng, far) + noise(rng, len(far), -60)
+    whole = cancel(far, mic, RATE)
+    mic[5 * RATE :][: lost_ms * RATE // 1000] = 0
+    assert abs(removed(whole, cancel(far, mic, RATE), 5.8, 7)) < 2
+
+
 @pytest.mark.parametrize("rate", [8000, 16000, 48000])
 def test_a_greetings_first_word_does_not_come_back(rate):
     rng, heard, left = np.random.default_rng(7), [], []
