@@ -13,7 +13,7 @@ import soundfile as sf
 from echocancel import EchoCanceller
 from tests.agents.frameworks.virtual_time import now, require, run, until
 from tests.agents.speakerphone import ROUND_TRIP_MS, lowered_db, on_the_right, pcm, pieces, samples, words
-from tests.signals import ratio_db
+from tests.signals import ratio_db, voice
 
 require("livekit.agents")
 
@@ -229,7 +229,7 @@ def test_mistakes_are_refused_at_once():
 
 def test_the_example_hears_the_caller_and_removes_its_own_echo(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    sf.write("speech.wav", samples(words(6)), RATE)
+    sf.write("speech.wav", voice(6, -20, RATE), RATE)
     printed, sessions, start = [], [], AgentSession.start
     monkeypatch.setattr(AgentSession, "start", lambda s, *a, **k: sessions.append(s) or start(s, *a, **k))
     example = runpy.run_path(EXAMPLE, {"print": lambda *line: printed.append((now(), line[-1]))})
