@@ -45,10 +45,11 @@ class Bound(Generic[State]):
         dtype = self._dtype
         if first.dtype != dtype or second.dtype != dtype or out.dtype != dtype:
             raise TypeError(f"compiled code takes {dtype}, not {first.dtype}, {second.dtype} and {out.dtype}")
-        if out.size < _COPIED_SAMPLES:
-            a, b = first.tobytes(), second.tobytes()
-        else:
-            a, b = _held(first), _held(second)
+        a, b = (
+            (first.tobytes(), second.tobytes())
+            if out.size < _COPIED_SAMPLES
+            else (_Held(first), _Held(second))
+        )
         with self._turn:
             result: int = self._code(self._table, a, first.size, b, second.size, _view_of(out), out.size)
         if result < 0:
@@ -70,6 +71,12 @@ class Bound(Generic[State]):
         self._memory[:] = np.frombuffer(memory, np.uint8)
 
 
-def _held(signal: np.ndarray) -> Any:
-    """The address of `signal`, or of a contiguous copy, in an object that keeps it alive."""
-    return np.require(signal, requirements=["C", "A"]).ctypes
+class _Held:
+    """The address of a signal, or of a contiguous copy, which it keeps alive.
+
+    NumPy's own `ctypes` object would do, but it leaves a cycle for the garbage collector in every call.
+    """
+
+    def __init__(self, signal: np.ndarray) -> None:
+        self._signal = np.require(signal, requirements=["C", "A"])
+        self._as_parameter_ = ctypes.c_void_p(self._signal.ctypes.data)

@@ -1,6 +1,7 @@
 """Nothing that Python hands over can make compiled code read or write what is not its own."""
 
 import copy
+import gc
 import pickle
 import threading
 from functools import partial
@@ -107,3 +108,11 @@ def test_threads_that_share_a_canceller_take_turns(call, profile):
     out, expected = (each.process(far, np.c_[mic, mic]) for each in (shared, alone))
     assert np.array_equal(out, expected)
     assert ratio_db(mic, out[:, 0]) > 3
+
+
+@pytest.mark.parametrize("frames", [160, 8000])
+def test_a_call_leaves_nothing_for_the_garbage_collector(call, frames):
+    canceller, chunks = EchoCanceller(16000), [end[:frames] for end in call]
+    gc.collect()
+    canceller.process(*chunks)
+    assert gc.collect() == 0
