@@ -101,6 +101,8 @@ class _Track:
         if codec.name == "flac":  # it would pass on the noise of a frame whose checksum fails
             codec.options = {"err_detect": "crccheck+explode"}
         for packet in self._packets():
+            if packet is not None and not good and (self.kind, codec.name) == (_MATROSKA, "opus"):
+                packet = _without_side_data(packet)
             try:
                 decoded = codec.decode(packet)
             except av.FFmpegError:
@@ -236,6 +238,15 @@ def _opened(source: _Source) -> Iterator[Any]:
             _raise_interruption(source)
             raise NotMedia(error.strerror) from None
         yield stack.enter_context(container)
+
+
+def _without_side_data(packet: Any) -> Any:
+    """Opus then skips the delay in its own header. FFmpeg 5 misstates it in Matroska's, except at 48 kHz."""
+    import av
+
+    bare = av.Packet(bytes(packet))
+    bare.pts, bare.time_base = packet.pts, packet.time_base
+    return bare
 
 
 def _samples(frame: Any) -> np.ndarray:

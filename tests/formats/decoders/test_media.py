@@ -23,6 +23,7 @@ def two_tracks(path, later_seconds, codec):
         ("a.m4a", "-ar 44100 -b:a 96k", -15),
         ("a.m4a", "-c:a alac", -70),
         ("a.webm", OPUS, -15),
+        ("a.webm", OPUS.replace("48000", "24000"), -15),
         ("a.mkv", "-c:a pcm_u8", -20),
         ("a.oga", "-c:a flac", -70),
         ("named wrongly.mp3", "-f mp4", -15),
