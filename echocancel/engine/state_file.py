@@ -69,7 +69,7 @@ def checked_arrays(
 
 
 def _from_format_1(arrays: Learned, taps: int) -> Learned:
-    """Its window was no longer than the tail, its certainty was of one weight, and it had no leak."""
+    """Migrate format 1: its window spans only the tail, its certainty is of one weight, it has no leak."""
     weights, certainty = arrays["weights"], arrays["certainty"]
     return arrays | {
         "weights": np.pad(weights, ((0, 0), (0, 0), (0, 0), (0, taps - weights.shape[3]))),
