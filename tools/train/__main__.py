@@ -5,13 +5,13 @@ checkpoints, so the same command goes on with a run that was stopped.
 """
 
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
-from echocancel.engine.room.suppressor.network import weights_file
+from echocancel.engine.room.suppressor.layers import weights_file
 from tools import script
 
 SEED = 0
-CALLS = {False: 5000, True: 4000}  # by whether they are noisy
 
 
 def main() -> None:
@@ -22,15 +22,28 @@ def main() -> None:
     parser.add_argument("--jobs", type=int, help="processes (default: one for each core)")
     args = parser.parse_args()
 
-    from tools.train.examples import write_examples
+    from tools.train.denoiser_examples import denoiser_example
+    from tools.train.examples import example
     from tools.train.fit import PLANS, fit
+    from tools.train.shards import Kind, write_examples
 
     work = args.work / f"seed-{args.seed}"
-    write_examples(args.material, work, args.seed, CALLS, args.jobs)
-    with ProcessPoolExecutor(args.jobs) as pool:
-        fits = [pool.submit(fit, plan, work, weights_file(name), args.seed) for name, plan in PLANS.items()]
-        for each in fits:
-            each.result()
+    first = (
+        Kind("echo", 0, 5000, partial(example, noisy=False)),
+        Kind("noisy", 1, 4000, partial(example, noisy=True)),
+    )
+    # The denoiser's examples pass through the new echo network. Only workers run the engine, so they read it.
+    for kinds, names in (
+        (first, ["echo", "detector"]),
+        ([Kind("denoiser", 2, 5000, denoiser_example)], ["noise"]),
+    ):
+        for kind in kinds:
+            write_examples(args.material, work, args.seed, kind, args.jobs)
+        with ProcessPoolExecutor(args.jobs) as pool:
+            for each in [
+                pool.submit(fit, PLANS[name], work, weights_file(name), args.seed) for name in names
+            ]:
+                each.result()
 
 
 if __name__ == "__main__":

@@ -132,11 +132,11 @@ def _microphone(rng: Generator, parts: list[np.ndarray], rate: int, moments: lis
     return [part * gain for part in parts]
 
 
-def make_call(rng: Generator, material: Material, noisy: bool) -> Call:
-    """A `noisy` call has loud and lively backgrounds, and often no far end."""
+def make_call(rng: Generator, material: Material, noisy: bool, far_share: float) -> Call:
+    """A `noisy` call has loud and lively backgrounds. `far_share` is the chance that it has a far end."""
     rate = int(rng.choice(list(_RATES), p=list(_RATES.values())))
     frames, level, silence = SECONDS * rate, rng.uniform(-45, -15), np.zeros(SECONDS * rate, np.float32)
-    has_far = rng.random() < (0.4 if noisy else 0.97)
+    has_far = rng.random() < far_share
     has_echo, has_voice = has_far and rng.random() < 0.85, rng.random() < (0.97 if noisy else 0.82)
     turns, moments = _turns(rng, frames, rate), list[int]()
     channels = [_far_end(rng, material, frames, rate, turns) if has_far else white(rng, frames)]
@@ -169,3 +169,16 @@ def make_call(rng: Generator, material: Material, noisy: bool) -> Call:
     return Call(
         rate, (far * far_gain).astype(np.float32), (echo + voice + noise).clip(-1, 1), voice, noise, moments
     )
+
+
+def make_monologue(rng: Generator, material: Material) -> Call:
+    """One voice that talks for most of the time in a lively background, with no far end."""
+    rate = int(rng.choice(list(_RATES), p=list(_RATES.values())))
+    frames, level = SECONDS * rate, rng.uniform(-45, -20)
+    voice = sources.talker(rng, material, frames, rate, rng.uniform(0.6, 1), rng.exponential(1))
+    if rng.random() < 0.2:
+        voice = voice + through(voice, hardware.room(rng, material, rate)) * from_db(rng.uniform(-15, 5))
+    under_db = rng.triangular(-6, 4, 25) if rng.random() < 0.94 else rng.uniform(25, 60)
+    voice = _levelled(voice, level)
+    noise = background(rng, material, frames, rate, lively=True) * from_db(level - under_db)
+    return Call(rate, np.zeros((frames, 1), np.float32), (voice + noise).clip(-1, 1), voice, noise, [])

@@ -3,14 +3,9 @@
 Nothing that is kept depends on a network's weights, so the recipe does not need the ones that it replaces.
 """
 
-from concurrent.futures import ProcessPoolExecutor
-from functools import cache, partial
-from pathlib import Path
-
 import numpy as np
 from scipy import fft, signal
 
-from echocancel._atomic import replacing
 from echocancel._limits import DEFAULT_MAX_DELAY_MS
 from echocancel._native.lanes import WIDTH
 from echocancel.engine.config import checked_config
@@ -18,14 +13,13 @@ from echocancel.engine.microphones import Microphones
 from echocancel.engine.room.profile import Room
 from echocancel.engine.room.suppressor.band_features import FEATURES
 from echocancel.engine.room.suppressor.bands import BANDS, new_bands
-from echocancel.engine.room.suppressor.network import FEATURE_STEPS
+from echocancel.engine.room.suppressor.layers import FEATURE_STEPS
 from echocancel.engine.stages.filter_bank import OVERLAP, hop_for, new_filter_bank
 from echocancel.engine.stages.history import HIGH_PASS_HZ
 from tools.train.calls import Call, make_call
-from tools.train.sources import Material, read_material
+from tools.train.sources import Material
 
 COMPRESSION = 0.3  # magnitudes are compared at this power, roughly as loudness grows
-SHARD_CALLS = 50
 _PHASE_SHARE = 0.3  # how far a target is lowered where the error's phase is not the wanted sound's
 _MOMENT_STEPS = 70  # after a change, which count for more: they are rare, and listeners notice them
 
@@ -43,7 +37,7 @@ STEP = np.dtype(
 )
 
 
-def _spectra(audio: np.ndarray, rate: int) -> np.ndarray:
+def spectra_of(audio: np.ndarray, rate: int) -> np.ndarray:
     """Return (hops, bins), as the engine would analyse the microphone."""
     bank = new_filter_bank(rate)
     size, passed = (
@@ -57,7 +51,7 @@ def _spectra(audio: np.ndarray, rate: int) -> np.ndarray:
     return fft.fft(frames[:: bank.hop] * window, overwrite_x=True)[:, : size // 2].copy()
 
 
-def _by_band(a: np.ndarray, b: np.ndarray, late: bool = False) -> np.ndarray:
+def by_band(a: np.ndarray, b: np.ndarray, late: bool = False) -> np.ndarray:
     """Return (steps, BANDS): the mean of a times conj(b) over each step's two hops, or those a hop `late`."""
     products, bands = a.real * b.real + a.imag * b.imag, new_bands(a.shape[1])
     pooled = products @ ((bands.band_of[: a.shape[1], np.newaxis] == np.arange(BANDS)) * bands.shares)
@@ -97,37 +91,52 @@ def run_filters(call: Call, known_room: bool) -> tuple[np.ndarray, np.ndarray, n
     return features, result, careful
 
 
-def _in_255ths(shares: np.ndarray) -> np.ndarray:
+def in_255ths(shares: np.ndarray) -> np.ndarray:
     return np.rint(255 * shares.clip(0, 1))
+
+
+def loudness(powers: np.ndarray) -> np.ndarray:
+    return powers[:, 2:].mean(axis=1)
+
+
+def speech_in(call: Call, voice: np.ndarray, least: float) -> tuple[np.ndarray, float]:
+    """From the voice's band powers, return the steps that hold speech, and the power to judge errors by.
+
+    That is the voice's usual one, or with no voice, a level that one would have had.
+    """
+    level = loudness(voice)
+    speaking = level > max(2e-3 * np.quantile(level, 0.98), least)
+    return speaking, (level[speaking].mean() if speaking.any() else np.mean(np.square(call.mic))) + 1e-14
+
+
+def target(own: np.ndarray, cross: np.ndarray, power: np.ndarray) -> np.ndarray:
+    """The compressed gain, in 255ths, that leaves a sound of `own` power out of one of `power`."""
+    alike = cross / (np.sqrt(own) * np.sqrt(power) + 1e-20)
+    return in_255ths((own / power) ** (COMPRESSION / 2) * (1 - _PHASE_SHARE * (1 - alike)))
 
 
 def example(rng: np.random.Generator, material: Material, noisy: bool) -> np.ndarray:
     """One call, as an array of STEP."""
-    call = make_call(rng, material, noisy)
+    call = make_call(rng, material, noisy, far_share=0.4 if noisy else 0.97)
     features, error, careful = run_filters(call, known_room=rng.random() < 0.08)
-    voice, noise = _spectra(call.voice, call.rate), _spectra(call.noise, call.rate)
+    voice, noise = spectra_of(call.voice, call.rate), spectra_of(call.noise, call.rate)
     near, steps = voice + noise, np.zeros(len(features), STEP)
-    loudness, noise_level = (_by_band(part, part)[:, 2:].mean(axis=1) for part in (voice, noise))
-    speaking = loudness > max(2e-3 * np.quantile(loudness, 0.98), 0.3 * np.median(noise_level))
-    # Errors are judged against the voice; with no voice, against a level that one would have had.
-    unit = (loudness[speaking].mean() if speaking.any() else np.mean(np.square(call.mic))) + 1e-14
+    speaking, unit = speech_in(call, by_band(voice, voice), 0.3 * np.median(loudness(by_band(noise, noise))))
 
     apart = careful - error  # the choice between these two is not revised, so it serves a hop late
-    distance = _by_band(apart, apart, late=True) + 1e-9 * unit
-    care = (_by_band(near - error, apart, late=True) / distance).clip(0, 1)
+    distance = by_band(apart, apart, late=True) + 1e-9 * unit
+    care = (by_band(near - error, apart, late=True) / distance).clip(0, 1)
     spread = np.repeat(np.r_[care[:1], care], 2, axis=0)[
         1:-1, new_bands(error.shape[1]).band_of[: error.shape[1]]
     ]
     left = error + 0.5 * spread * apart  # the network will get part of the way
-    power, near_power = _by_band(left, left) + 1e-12 * unit, _by_band(near, near)
+    power, near_power = by_band(left, left) + 1e-12 * unit, by_band(near, near)
     for name, wanted in ("near", near), ("voice", voice):
-        own = _by_band(wanted, wanted)
-        alike = _by_band(wanted, left) / (np.sqrt(own) * np.sqrt(power) + 1e-20)
-        steps[name] = _in_255ths((own / power) ** (COMPRESSION / 2) * (1 - _PHASE_SHARE * (1 - alike)))
+        steps[name] = target(by_band(wanted, wanted), by_band(wanted, left), power)
     heard = np.minimum(near_power / power, 1) * (near_power / unit) ** COMPRESSION
     steps["care"], steps["stake"] = (
-        _in_255ths(care),
-        _in_255ths(0.5 * np.sqrt(heard * distance / (distance + near_power))),
+        in_255ths(care),
+        in_255ths(0.5 * np.sqrt(heard * distance / (distance + near_power))),
     )
     steps["features"] = np.rint(features * FEATURE_STEPS).clip(-127, 127)
     steps["error"], steps["speaking"] = (power / unit) ** (COMPRESSION / 2), speaking
@@ -135,28 +144,3 @@ def example(rng: np.random.Generator, material: Material, noisy: bool) -> np.nda
         start = max(moment * 100 // call.rate - 3, 0)
         steps["after_moment"][start : start + _MOMENT_STEPS] = True
     return steps
-
-
-_read_once = cache(read_material)  # for each process: decoding it takes a minute
-
-
-def _write_shard(folder: Path, out: Path, seed: int, noisy: bool, held_out: bool, number: int) -> None:
-    path = out / f"{'held-out' if held_out else 'training'}-{'noisy' if noisy else 'echo'}-{number:04}.npy"
-    if not path.exists():
-        generators = (np.random.default_rng([seed, noisy, held_out, number, i]) for i in range(SHARD_CALLS))
-        material = _read_once(folder).part(held_out)
-        calls = np.stack([example(rng, material, noisy) for rng in generators])
-        with replacing(path) as temporary, temporary.open("wb") as file:
-            np.save(file, calls)
-
-
-def write_examples(folder: Path, out: Path, seed: int, calls: dict[bool, int], jobs: int | None) -> None:
-    """Fill `out` with `calls` of each kind, by whether it is noisy, and a few more to hold out.
-
-    Shards that are already there are kept, so a run that was stopped goes on.
-    """
-    out.mkdir(parents=True, exist_ok=True)
-    with ProcessPoolExecutor(jobs) as pool:
-        for noisy, count in calls.items():
-            for held_out, shards in (True, 4), (False, count // SHARD_CALLS):
-                list(pool.map(partial(_write_shard, folder, out, seed, noisy, held_out), range(shards)))

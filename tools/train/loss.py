@@ -17,6 +17,7 @@ _BAND_WEIGHTS = _WIDTHS / _WIDTHS.mean()
 
 
 _WINDOW_STEPS = 38  # over which envelopes are compared
+_STOI_LIMIT = 1 + 10 ** (15 / 20)  # times the voice's envelope
 
 
 def _third_octaves() -> Tensor:
@@ -59,17 +60,35 @@ def _envelopes(compressed: Tensor) -> Tensor:
     return (powers[1:] + powers[:-1]).sqrt().unfold(0, _WINDOW_STEPS, _WINDOW_STEPS // 4)
 
 
-def _blur(got: Tensor, wanted: Tensor, speaking: Tensor) -> Tensor:
+def _blur(got: Tensor, wanted: Tensor, speaking: Tensor, least: float) -> Tensor:
     """One minus the correlation of short envelopes, which predicts intelligibility (Taal and others)."""
-    got, wanted = (each - each.mean(-1, keepdim=True) for each in (_envelopes(got), _envelopes(wanted)))
+    got, wanted = (each - each.mean(-1, keepdim=True) for each in (got, wanted))
     apart = (
         1
-        - ((got * wanted).sum(-1) + 1e-4)
-        / ((got.square().sum(-1) + 1e-4) * (wanted.square().sum(-1) + 1e-4)).sqrt()
+        - ((got * wanted).sum(-1) + least)
+        / ((got.square().sum(-1) + least) * (wanted.square().sum(-1) + least)).sqrt()
     )
     return (
         apart.mean(-1) * speaking[1:].float().unfold(0, _WINDOW_STEPS, _WINDOW_STEPS // 4).mean(-1)
     ).mean()
+
+
+def _stoi_shortfall(got: Tensor, voice: Tensor, speaking: Tensor) -> Tensor:
+    """`_blur` against the clean voice, in which what is left in its pauses counts only up to a limit."""
+    got, voice = _envelopes(got), _envelopes(voice)
+    levelled = got * (voice.norm(dim=-1, keepdim=True) / (got.norm(dim=-1, keepdim=True) + 1e-6))
+    return _blur(torch.minimum(levelled, _STOI_LIMIT * voice), voice, speaking, 1e-6)
+
+
+def denoiser_losses(logits: Tensor, speaking: Tensor, batch: Batch, emphasis: Emphasis) -> Tensor:
+    """Return the parts of the loss: the voice, whether there is one, and clarity."""
+    share, error = torch.exp(COMPRESSION * functional.logsigmoid(logits)), batch["error"].float()
+    parts = (
+        _miss(share, batch["voice"] / 255, error, emphasis).mean(),
+        functional.binary_cross_entropy_with_logits(speaking, batch["speaking"].float()) * emphasis.speaking,
+        _stoi_shortfall(share * error, batch["clean"].float(), batch["speaking"]) * emphasis.clarity,
+    )
+    return torch.stack(parts)
 
 
 def losses(logits: Tensor, speaking: Tensor, batch: Batch, emphasis: Emphasis) -> Tensor:
@@ -84,5 +103,7 @@ def losses(logits: Tensor, speaking: Tensor, batch: Batch, emphasis: Emphasis) -
         functional.binary_cross_entropy_with_logits(speaking, batch["speaking"].float(), reduction="none")
         * emphasis.speaking,
     )
-    blur = _blur(near * voice * error, batch["voice"] / 255 * error, batch["speaking"])
+    blur = _blur(
+        _envelopes(near * voice * error), _envelopes(batch["voice"] / 255 * error), batch["speaking"], 1e-4
+    )
     return torch.stack([*((part * weight).mean() for part in parts), emphasis.clarity * blur])

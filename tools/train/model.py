@@ -14,6 +14,7 @@ from echocancel.engine.room.suppressor.network import CONTEXT
 
 SHARES = 3  # for each band: the near end's, the voice's, and the careful error's
 
+Layer = tuple[Tensor, Tensor]  # a matrix and its biases
 State = list[tuple[Tensor, Tensor] | None]
 
 
@@ -46,16 +47,25 @@ class Model(nn.Module):
         carried: State = [(h.detach(), c.detach()) for h, c in (first_state, second_state)]
         return logits.view(steps, calls, SHARES, BANDS), speaking[..., 0], carried
 
+    @torch.no_grad()
+    def export(self, path: Path) -> None:
+        layers = {
+            "entry": (self.entry.weight, self.entry.bias),
+            "exit": (self.exit.weight, self.exit.bias),
+            "first": joined(self.first),
+            "second": joined(self.second),
+        }
+        local = torch.cat([self.local_in.weight, self.local_in.bias[:, None], self.local_out.weight.T], 1)
+        write_weights(path, layers, {"local": local})
 
-@torch.no_grad()
-def export(model: Model, path: Path) -> None:
-    """Write the weights as the engine reads them: int8 matrices, with a scale for each output."""
-    layers = {"entry": (model.entry.weight, model.entry.bias), "exit": (model.exit.weight, model.exit.bias)}
-    for name, lstm in ("first", model.first), ("second", model.second):
-        layers[name] = torch.cat([lstm.weight_ih_l0, lstm.weight_hh_l0], 1), lstm.bias_ih_l0 + lstm.bias_hh_l0
-    arrays = {
-        "local": torch.cat([model.local_in.weight, model.local_in.bias[:, None], model.local_out.weight.T], 1)
-    }
+
+def joined(lstm: nn.LSTM) -> Layer:
+    """An LSTM's gates as one layer, from its input and its last output."""
+    return torch.cat([lstm.weight_ih_l0, lstm.weight_hh_l0], 1), lstm.bias_ih_l0 + lstm.bias_hh_l0
+
+
+def write_weights(path: Path, layers: dict[str, Layer], arrays: dict[str, Tensor]) -> None:
+    """Write `layers` as int8 matrices with a scale for each output, and `arrays` as they are."""
     for name, (matrix, biases) in layers.items():
         scales = matrix.abs().view(len(matrix), -1, 2).sum(2).amax(1) / (PAIR_LIMIT - 1)
         arrays[f"{name}_weights"] = (matrix / scales[:, None]).round().to(torch.int8)

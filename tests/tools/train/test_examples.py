@@ -5,6 +5,7 @@ import pytest
 import soundfile as sf
 
 from tests.signals import noise, room, speech
+from tools.train.denoiser_examples import denoiser_example
 from tools.train.examples import example
 from tools.train.sources import read_material
 
@@ -32,6 +33,14 @@ def test_examples_are_seeded_and_ask_for_the_voice_without_the_echo(material):
     kept = first["voice"].mean(axis=1) / 255
     assert kept[first["speaking"]].mean() > kept[~first["speaking"]].mean() + 0.3
     assert first["near"].mean() > first["voice"].mean()
+
+
+def test_the_denoisers_examples_are_seeded_and_ask_for_the_voice_alone(material):
+    first, again = (denoiser_example(np.random.default_rng(1), material) for _ in range(2))
+    assert first.shape == (1200,) and first.tobytes() == again.tobytes()
+    assert first["features"].any(axis=(0, 1)).all()
+    kept = first["voice"].mean(axis=1) / 255
+    assert kept[first["speaking"]].mean() > kept[~first["speaking"]].mean() + 0.2
 
 
 def test_validation_shares_no_clip_with_training(material):

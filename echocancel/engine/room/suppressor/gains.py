@@ -6,7 +6,7 @@ a click or the first sound of an echo is not let through while the network catch
 
 The network gives two shares: how much of a band comes from the near end, and how much of that is voice. The
 first removes echo. The second lowers the background while there may be an echo, and once one has been found
-holds it at that level to the end of the call.
+holds it at that level to the end of the call. With noise suppression the denoiser gives the second.
 """
 
 from typing import NamedTuple
@@ -35,12 +35,27 @@ from echocancel.engine.room.echo_watch import EchoWatch, suspicion
 from echocancel.engine.room.framing import Framing, ends_step
 from echocancel.engine.room.subtracting.subtractor import Subtractor
 from echocancel.engine.room.suppressor.band_features import Features, describe_bands, new_features
-from echocancel.engine.room.suppressor.band_powers import ERROR, BandPowers, gather, new_band_powers
+from echocancel.engine.room.suppressor.band_powers import (
+    EARLIER_ERROR,
+    ERROR,
+    BandPowers,
+    gather,
+    new_band_powers,
+)
 from echocancel.engine.room.suppressor.bands import BANDS, spread
 from echocancel.engine.room.suppressor.call_features import describe_call
+from echocancel.engine.room.suppressor.comb import Comb, comb_hop, new_comb, set_depths
 from echocancel.engine.room.suppressor.comfort_noise import ComfortNoise, add_comfort_noise, new_comfort_noise
+from echocancel.engine.room.suppressor.denoiser import Denoiser, find_voice, new_denoiser
 from echocancel.engine.room.suppressor.network import CARE, NEAR, SPEAKING, VOICE, Network, infer, new_network
+from echocancel.engine.room.suppressor.stillness import Stillness, doubt_of_echo, new_stillness
 from echocancel.engine.room.suppressor.surprises import Surprises, near_ceiling, new_surprises
+from echocancel.engine.room.suppressor.voice_features import (
+    VoiceFeatures,
+    describe_voice,
+    follow_phases,
+    new_voice_features,
+)
 from echocancel.engine.room.suppressor.voice_guard import guard
 from echocancel.engine.stages.filter_bank import revise
 from echocancel.engine.stages.history import ends_in_zeros
@@ -49,8 +64,9 @@ from echocancel.filters.subband import SILENCE
 _BACKGROUND_MEAN, _BACKGROUND_SPREAD = 2.0, 5.0  # a steady noise's mean and usual peaks, over its valleys
 _DEEPEST = -12.0  # the natural log of the least gain: 104 dB down
 _LOWERING = 1 / 30  # a step: the background sinks in 0.3 s
-_NOISE_FLOOR = 1e-5  # the most of the background's power that noise suppression leaves
-_RELEASE = 0.8  # a step: in loud noise the voice's share falls no faster, or the voice would flutter
+_NOISE_FLOOR = 1e-6  # the most of the background's power that noise suppression leaves
+_STILL_ODDS = 5.0  # on the near end's logits. More spares a voice, and lets more of a very late echo through.
+_RELEASE = 0.9  # a step: in loud noise the voice's share falls no faster, or the voice would flutter
 
 
 class Curve(NamedTuple):
@@ -72,21 +88,22 @@ STRENGTHS = {
     "normal": Strength(Curve(1.25, 2.0, 1.6), 0.02),
     "strong": Strength(Curve(1.1, 3.0, 6.0), 0.0),
 }
-# By whether noise is suppressed. In loud noise the network hedges most, so that curve is lifted and steep.
-VOICE_CURVES = {False: Curve(1.1, 1.0, 1.0), True: Curve(2.0, 1.5, 4.0)}
+_VOICE_CURVE, _DENOISER_CURVE = Curve(1.1, 1.0, 1.0), Curve(1.2, 1.0, 3.0)
 
 
 class Suppressor(NamedTuple):
     powers: BandPowers
     features: Features
     network: Network
+    voice_features: VoiceFeatures
+    denoiser: Denoiser
+    comb: Comb
     surprises: Surprises
+    stillness: Stillness
     comfort_noise: ComfortNoise
     strength: Strength
-    voice_curve: Curve
-    release: float
     lowering: float  # of the background, for each step in which an echo is found
-    voice: np.ndarray  # (BANDS,): the voice's share, after its curve
+    voice: np.ndarray  # (2, BANDS): the denoiser's last share after its curve, and the power that it was of
     by_band: np.ndarray  # (2, BANDS): gains, and the comfort noise's amplitudes
     gains: np.ndarray  # (bins,)
     care: np.ndarray  # (bins,): for `guard`
@@ -104,13 +121,15 @@ def new_suppressor(bins: int, config: Config) -> Suppressor:
         powers=new_band_powers(bins),
         features=new_features(),
         network=new_network(network_for(config)),
+        voice_features=new_voice_features(blocks, config.noise_suppression),
+        denoiser=new_denoiser(config.noise_suppression),
+        comb=new_comb(config.noise_suppression),
         surprises=new_surprises(),
+        stillness=new_stillness(),
         comfort_noise=new_comfort_noise(zeros(blocks * WIDTH)),
         strength=strength,
-        voice_curve=VOICE_CURVES[config.noise_suppression],
-        release=_RELEASE * config.noise_suppression,
         lowering=_LOWERING * config.lowers_background,
-        voice=zeros(BANDS),
+        voice=zeros(2, BANDS),
         by_band=zeros(2, BANDS),
         gains=pack(np.ones(blocks * WIDTH)).ravel(),
         care=zeros(blocks * WIDTH),
@@ -122,8 +141,8 @@ def new_suppressor(bins: int, config: Config) -> Suppressor:
 
 
 def network_for(config: Config) -> str:
-    """With no gains to choose, a small network is enough to tell who is speaking."""
-    return "noise" if config.noise_suppression else "detector" if config.suppression == "off" else "echo"
+    """With no gains to choose, and no denoiser to feed, a small network can tell who is speaking."""
+    return "detector" if config.suppression == "off" and not config.noise_suppression else "echo"
 
 
 @inlined
@@ -132,20 +151,40 @@ def _share(logits: Lanes, curve: Curve, speaking: float, depth: float) -> Lanes:
     return minimum(exp(maximum(exponent * log(minimum(curve.lift * sigmoid(logits), 1)), _DEEPEST)), 1)
 
 
+@inlined
+def _denoiser_speaking(s: Suppressor) -> float:
+    return first(sigmoid(load(s.denoiser.logits, BANDS)))
+
+
+@inlined
+def _denoised(s: Suppressor, at: int, error: Lanes) -> Lanes:
+    """A share that is held never lets its band grow louder, or a click after a word would get through."""
+    voice = _share(load(s.denoiser.logits, at), _DENOISER_CURVE, _denoiser_speaking(s), 1.0)
+    held = _RELEASE * load(s.voice, (0, at)) * sqrt(minimum(load(s.voice, (1, at)) / error, 1))
+    store(s.voice, (0, at), maximum(voice, held))
+    store(s.voice, (1, at), error)
+    return maximum(voice, held)
+
+
 @kernel
-def _choose_gains(s: Suppressor, w: EchoWatch, ceiling: float) -> None:
-    """`ceiling` limits the near end's share."""
+def _choose_gains(s: Suppressor, w: EchoWatch, ceiling: float, doubt: float) -> None:
+    """`ceiling` limits the near end's share, and `doubt` that there is an echo raises it."""
     strength, logits, speaking, engaged = s.strength, s.network.logits, s.now[0], w.now[0].engaged
-    lowered = max(s.now[1], suspicion(w) if s.lowering else 0.0)  # an echo not yet found may hide in it
+    suspected = suspicion(w) * (1 - doubt)  # an echo not yet found may hide in the background
+    lowered = max(s.now[1], suspected if s.lowering else 0.0)
     kept = 1 + lowered * (strength.background - 1)
     # A sound that is neither steady nor a voice may be echo while the far end plays. Otherwise it is left.
     kept_other = kept if s.denoising else 1 + engaged * (kept - 1)
     for at in range(0, BANDS, WIDTH):
-        near = minimum(_share(load(logits, NEAR + at), strength.echo, speaking, engaged), ceiling)
-        voice = _share(load(logits, VOICE + at), s.voice_curve, speaking, 1.0)
-        voice = maximum(voice, s.release * load(s.voice, at))
-        store(s.voice, at, voice)
         background, error = load(s.features.noise, (1, at)), load(s.powers.means, (ERROR, at)) + SILENCE
+        near_logits = load(logits, NEAR + at) + _STILL_ODDS * doubt
+        near = minimum(_share(near_logits, strength.echo, speaking, engaged), ceiling)
+        if s.denoising:  # its share is of the whole band, so what `near` takes is not taken twice
+            voice = minimum(
+                _denoised(s, at, error + load(s.powers.means, (EARLIER_ERROR, at))) / (near + 1e-9), 1
+            )
+        else:
+            voice = _share(load(logits, VOICE + at), _VOICE_CURVE, speaking, 1.0)
         steady = minimum(_BACKGROUND_SPREAD * background / error, 1)
         gain = near * near * smooth(smooth(lanes(kept_other), kept, steady), 1, voice * voice)
         # Where a band holds only the background, keep some of that. Elsewhere, imitate it.
@@ -160,25 +199,34 @@ def _choose_gains(s: Suppressor, w: EchoWatch, ceiling: float) -> None:
 def listen(s: Suppressor, f: Framing, loc: Locator, subtractor: Subtractor, w: EchoWatch) -> float:
     """Take in a hop, choose gains in every second one, and return the chance of near speech."""
     gather(s.powers, f, loc, subtractor)
+    if s.denoising:
+        follow_phases(s.voice_features, subtractor.error)
     if ends_step(f):
         describe_bands(s.features, s.powers, ends_in_zeros(f.mic))
         describe_call(s.features, f, loc, subtractor, w)
         infer(s.network, s.features.values)
+        if s.denoising:
+            describe_voice(s.voice_features, s.powers, s.features.values, s.network.logits)
+            find_voice(s.denoiser, s.voice_features.values)
+            set_depths(s.comb, s.voice_features.pitch, s.powers.bands.band_of, s.denoiser.logits)
         ceiling = near_ceiling(s.surprises, f, loc, subtractor.gain, w, s.now[0])
         s.now[0] = min(first(sigmoid(load(s.network.logits, SPEAKING))), ceiling)
+        doubt = doubt_of_echo(s.stillness, f, loc, w)
         s.now[1] = min(s.now[1] + s.lowering * loc.now[0].found, 1.0)
         for at in range(0, BANDS, WIDTH):
             store(s.by_band, (0, at), sigmoid(load(s.network.logits, CARE + at)))
         spread(s.powers.bands, s.by_band[0], s.care)
         if s.strength.background < 1:
-            _choose_gains(s, w, ceiling)
-    return s.now[0]
+            _choose_gains(s, w, ceiling, doubt)
+    return min(s.now[0], _denoiser_speaking(s)) if s.denoising else s.now[0]
 
 
 @kernel
 def _apply_gains(s: Suppressor, spectrum: np.ndarray, out: np.ndarray) -> None:
     for block in range(len(out)):
         store(out, block, load(spectrum, block) * load(s.gains, block * WIDTH))
+    for block in range(len(s.comb.change)):
+        store(out, block, load(out, block) + load(s.comb.change, block) * load(s.gains, block * WIDTH))
     add_comfort_noise(s.comfort_noise, out)
 
 
@@ -199,4 +247,5 @@ def suppress(s: Suppressor, f: Framing, loc: Locator, subtractor: Subtractor, w:
     guarded = s.earlier if shaping else s.output
     guard(subtractor, f.heard, loc.now[0].found, s.care, w.now[0].subtracting, guarded)
     if shaping:
+        comb_hop(s.comb, s.voice_features.pitch)
         _apply_gains(s, guarded, s.output)

@@ -5,16 +5,15 @@ from scipy.special import expit
 from echocancel._native.lanes import PAIR_LIMIT
 from echocancel.engine.room.suppressor.band_features import BAND_FEATURES, FEATURES
 from echocancel.engine.room.suppressor.bands import BANDS, ROWS, new_bands, pool
+from echocancel.engine.room.suppressor.layers import FEATURE_STEPS, weights_file
 from echocancel.engine.room.suppressor.network import (
-    FEATURE_STEPS,
     SPEAKING,
     infer,
     new_network,
-    weights_file,
 )
 from tools.compile.standalone import standalone
 
-NAMES = "echo", "noise", "detector"
+NAMES = "echo", "detector"
 
 
 @standalone
@@ -56,7 +55,7 @@ def test_compiled_network_equals_a_plain_numpy_one(name):
     assert np.std(errors) < 0.05 * np.std(expected)  # its activations are bytes
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", [*NAMES, "noise"])
 def test_no_two_neighbouring_weights_can_overflow_16_bits(name):
     with np.load(weights_file(name)) as file:
         for matrix in (file[key] for key in file if key.endswith("_weights")):
