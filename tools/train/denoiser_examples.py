@@ -10,11 +10,11 @@ from echocancel.engine.config import checked_config
 from echocancel.engine.room.profile import Room
 from echocancel.engine.room.suppressor.bands import BANDS
 from echocancel.engine.room.suppressor.layers import FEATURE_STEPS
-from echocancel.engine.room.suppressor.voice_features import MARGIN, VOICE_FEATURES
+from echocancel.engine.room.suppressor.voice.features import MARGIN, VOICE_FEATURES
 from echocancel.engine.stages.filter_bank import hop_for
-from tools.train.calls import Call, make_call, make_monologue
 from tools.train.examples import COMPRESSION, by_band, spectra_of, speech_in, target
-from tools.train.sources import Material
+from tools.train.synthetic.calls import Call, make_call, make_monologue
+from tools.train.synthetic.sources import Material
 
 _ECHO_SHARE, _QUIET_SHARE = 0.28, 0.07  # of the calls: those with a far end, and of those the quiet ones
 

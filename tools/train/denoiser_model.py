@@ -1,4 +1,4 @@
-"""The network of echocancel/engine/room/suppressor/denoiser.py in torch, and its export."""
+"""The network of echocancel/engine/room/suppressor/voice/denoiser.py in torch, and its export."""
 
 from pathlib import Path
 
@@ -7,8 +7,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from echocancel.engine.room.suppressor.bands import BANDS
-from echocancel.engine.room.suppressor.denoiser import CEILING, VIEW, ZONE_BANDS, ZONES
-from echocancel.engine.room.suppressor.voice_features import MARGIN, VOICE_FEATURES
+from echocancel.engine.room.suppressor.voice.denoiser import CEILING, VIEW, ZONE_BANDS, ZONES
+from echocancel.engine.room.suppressor.voice.features import MARGIN, VOICE_FEATURES
 from tools.train.model import State, joined, write_weights
 
 

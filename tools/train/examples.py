@@ -16,8 +16,8 @@ from echocancel.engine.room.suppressor.bands import BANDS, new_bands
 from echocancel.engine.room.suppressor.layers import FEATURE_STEPS
 from echocancel.engine.stages.filter_bank import OVERLAP, hop_for, new_filter_bank
 from echocancel.engine.stages.history import HIGH_PASS_HZ
-from tools.train.calls import Call, make_call
-from tools.train.sources import Material
+from tools.train.synthetic.calls import Call, make_call
+from tools.train.synthetic.sources import Material
 
 COMPRESSION = 0.3  # magnitudes are compared at this power, roughly as loudness grows
 _PHASE_SHARE = 0.3  # how far a target is lowered where the error's phase is not the wanted sound's

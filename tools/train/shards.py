@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from echocancel._atomic import replacing
-from tools.train.sources import Material, read_material
+from tools.train.synthetic.sources import Material, read_material
 
 _SHARD_CALLS, _HELD_OUT_SHARDS = 50, 4
 

@@ -7,7 +7,7 @@ import soundfile as sf
 from tests.signals import noise, room, speech
 from tools.train.denoiser_examples import denoiser_example
 from tools.train.examples import example
-from tools.train.sources import read_material
+from tools.train.synthetic.sources import read_material
 
 
 @pytest.fixture(scope="module")

@@ -2,6 +2,6 @@
 
 It reads the stages before it, and changes none of them.
 
-May import: engine.room, engine.room.aligning, engine.room.subtracting, engine.stages, engine.config,
-filters, _native
+May import: engine.room, engine.room.aligning, engine.room.subtracting, engine.room.suppressor.voice,
+engine.stages, engine.config, filters, _native
 """

@@ -35,38 +35,33 @@ from echocancel.engine.room.echo_watch import EchoWatch, suspicion
 from echocancel.engine.room.framing import Framing, ends_step
 from echocancel.engine.room.subtracting.subtractor import Subtractor
 from echocancel.engine.room.suppressor.band_features import Features, describe_bands, new_features
-from echocancel.engine.room.suppressor.band_powers import (
-    EARLIER_ERROR,
-    ERROR,
-    BandPowers,
-    gather,
-    new_band_powers,
-)
+from echocancel.engine.room.suppressor.band_powers import ERROR, BandPowers, gather, new_band_powers
 from echocancel.engine.room.suppressor.bands import BANDS, spread
 from echocancel.engine.room.suppressor.call_features import describe_call
-from echocancel.engine.room.suppressor.comb import Comb, comb_hop, new_comb, set_depths
 from echocancel.engine.room.suppressor.comfort_noise import ComfortNoise, add_comfort_noise, new_comfort_noise
-from echocancel.engine.room.suppressor.denoiser import Denoiser, find_voice, new_denoiser
 from echocancel.engine.room.suppressor.network import CARE, NEAR, SPEAKING, VOICE, Network, infer, new_network
+from echocancel.engine.room.suppressor.release import Release, new_release, released
 from echocancel.engine.room.suppressor.stillness import Stillness, doubt_of_echo, new_stillness
 from echocancel.engine.room.suppressor.surprises import Surprises, near_ceiling, new_surprises
-from echocancel.engine.room.suppressor.voice_features import (
+from echocancel.engine.room.suppressor.voice.comb import COMB_BLOCKS, Comb, aim_comb, comb_hop, new_comb
+from echocancel.engine.room.suppressor.voice.denoiser import Denoiser, find_voice, new_denoiser
+from echocancel.engine.room.suppressor.voice.features import (
     VoiceFeatures,
     describe_voice,
     follow_phases,
     new_voice_features,
 )
+from echocancel.engine.room.suppressor.voice.pitch import Pitch, find_period, new_pitch, note_frame
 from echocancel.engine.room.suppressor.voice_guard import guard
 from echocancel.engine.stages.filter_bank import revise
 from echocancel.engine.stages.history import ends_in_zeros
 from echocancel.filters.subband import SILENCE
 
-_BACKGROUND_MEAN, _BACKGROUND_SPREAD = 2.0, 5.0  # a steady noise's mean and usual peaks, over its valleys
+_BACKGROUND_MEAN, _BACKGROUND_SPREAD = 2.0, 4.0  # a steady noise's mean and usual peaks, over its valleys
 _DEEPEST = -12.0  # the natural log of the least gain: 104 dB down
 _LOWERING = 1 / 30  # a step: the background sinks in 0.3 s
 _NOISE_FLOOR = 1e-6  # the most of the background's power that noise suppression leaves
 _STILL_ODDS = 5.0  # on the near end's logits. More spares a voice, and lets more of a very late echo through.
-_RELEASE = 0.9  # a step: in loud noise the voice's share falls no faster, or the voice would flutter
 
 
 class Curve(NamedTuple):
@@ -85,7 +80,7 @@ class Strength(NamedTuple):
 STRENGTHS = {
     "off": Strength(Curve(1.0, 0.0, 0.0), 1.0),
     "gentle": Strength(Curve(1.4, 1.0, 0.8), 0.1),
-    "normal": Strength(Curve(1.25, 2.0, 1.6), 0.02),
+    "normal": Strength(Curve(1.3, 2.0, 3.0), 0.02),
     "strong": Strength(Curve(1.1, 3.0, 6.0), 0.0),
 }
 _VOICE_CURVE, _DENOISER_CURVE = Curve(1.1, 1.0, 1.0), Curve(1.2, 1.0, 3.0)
@@ -97,13 +92,14 @@ class Suppressor(NamedTuple):
     network: Network
     voice_features: VoiceFeatures
     denoiser: Denoiser
+    pitch: Pitch
     comb: Comb
+    release: Release
     surprises: Surprises
     stillness: Stillness
     comfort_noise: ComfortNoise
     strength: Strength
     lowering: float  # of the background, for each step in which an echo is found
-    voice: np.ndarray  # (2, BANDS): the denoiser's last share after its curve, and the power that it was of
     by_band: np.ndarray  # (2, BANDS): gains, and the comfort noise's amplitudes
     gains: np.ndarray  # (bins,)
     care: np.ndarray  # (bins,): for `guard`
@@ -117,19 +113,22 @@ def new_suppressor(bins: int, config: Config) -> Suppressor:
     blocks, strength = blocks_for(bins), STRENGTHS[config.suppression]
     if config.noise_suppression:
         strength = strength._replace(background=min(strength.background, _NOISE_FLOOR))
+    shaping = strength.background < 1
+    voice_features = new_voice_features(blocks, config.noise_suppression)
     return Suppressor(
         powers=new_band_powers(bins),
         features=new_features(),
         network=new_network(network_for(config)),
-        voice_features=new_voice_features(blocks, config.noise_suppression),
+        voice_features=voice_features,
         denoiser=new_denoiser(config.noise_suppression),
-        comb=new_comb(config.noise_suppression),
+        pitch=new_pitch(max(COMB_BLOCKS * shaping, len(voice_features.resonators))),
+        comb=new_comb(shaping),
+        release=new_release(),
         surprises=new_surprises(),
         stillness=new_stillness(),
         comfort_noise=new_comfort_noise(zeros(blocks * WIDTH)),
         strength=strength,
         lowering=_LOWERING * config.lowers_background,
-        voice=zeros(2, BANDS),
         by_band=zeros(2, BANDS),
         gains=pack(np.ones(blocks * WIDTH)).ravel(),
         care=zeros(blocks * WIDTH),
@@ -156,16 +155,6 @@ def _denoiser_speaking(s: Suppressor) -> float:
     return first(sigmoid(load(s.denoiser.logits, BANDS)))
 
 
-@inlined
-def _denoised(s: Suppressor, at: int, error: Lanes) -> Lanes:
-    """A share that is held never lets its band grow louder, or a click after a word would get through."""
-    voice = _share(load(s.denoiser.logits, at), _DENOISER_CURVE, _denoiser_speaking(s), 1.0)
-    held = _RELEASE * load(s.voice, (0, at)) * sqrt(minimum(load(s.voice, (1, at)) / error, 1))
-    store(s.voice, (0, at), maximum(voice, held))
-    store(s.voice, (1, at), error)
-    return maximum(voice, held)
-
-
 @kernel
 def _choose_gains(s: Suppressor, w: EchoWatch, ceiling: float, doubt: float) -> None:
     """`ceiling` limits the near end's share, and `doubt` that there is an echo raises it."""
@@ -177,14 +166,14 @@ def _choose_gains(s: Suppressor, w: EchoWatch, ceiling: float, doubt: float) -> 
     kept_other = kept if s.denoising else 1 + engaged * (kept - 1)
     for at in range(0, BANDS, WIDTH):
         background, error = load(s.features.noise, (1, at)), load(s.powers.means, (ERROR, at)) + SILENCE
-        near_logits = load(logits, NEAR + at) + _STILL_ODDS * doubt
-        near = minimum(_share(near_logits, strength.echo, speaking, engaged), ceiling)
-        if s.denoising:  # its share is of the whole band, so what `near` takes is not taken twice
-            voice = minimum(
-                _denoised(s, at, error + load(s.powers.means, (EARLIER_ERROR, at))) / (near + 1e-9), 1
-            )
+        near = _share(load(logits, NEAR + at) + _STILL_ODDS * doubt, strength.echo, speaking, engaged)
+        if s.denoising:
+            voice = _share(load(s.denoiser.logits, at), _DENOISER_CURVE, _denoiser_speaking(s), 1.0)
         else:
             voice = _share(load(logits, VOICE + at), _VOICE_CURVE, speaking, 1.0)
+        near, voice = released(s.release, s.powers, at, near, voice, ceiling)
+        if s.denoising:  # its share is of the whole band, so what `near` takes is not taken twice
+            voice = minimum(voice / (near + 1e-9), 1)
         steady = minimum(_BACKGROUND_SPREAD * background / error, 1)
         gain = near * near * smooth(smooth(lanes(kept_other), kept, steady), 1, voice * voice)
         # Where a band holds only the background, keep some of that. Elsewhere, imitate it.
@@ -196,19 +185,31 @@ def _choose_gains(s: Suppressor, w: EchoWatch, ceiling: float, doubt: float) -> 
 
 
 @kernel
+def _follow_voice(s: Suppressor) -> None:
+    """Find the voice's period, and run the denoiser. The comb acts as far as the background is lowered."""
+    logits, shares = s.network.logits, s.by_band[0]
+    for at in range(0, BANDS, WIDTH):
+        store(shares, at, sigmoid(load(logits, NEAR + at)) * sigmoid(load(logits, VOICE + at)))
+    find_period(s.pitch, shares)
+    if s.denoising:
+        describe_voice(s.voice_features, s.pitch, s.powers, s.features.values, logits)
+        find_voice(s.denoiser, s.voice_features.values)
+        for at in range(0, BANDS, WIDTH):
+            store(shares, at, sigmoid(load(s.denoiser.logits, at)))
+    aim_comb(s.comb, s.pitch, s.powers.bands.band_of, shares, s.now[1])
+
+
+@kernel
 def listen(s: Suppressor, f: Framing, loc: Locator, subtractor: Subtractor, w: EchoWatch) -> float:
     """Take in a hop, choose gains in every second one, and return the chance of near speech."""
     gather(s.powers, f, loc, subtractor)
+    note_frame(s.pitch, subtractor.error)
     if s.denoising:
         follow_phases(s.voice_features, subtractor.error)
     if ends_step(f):
         describe_bands(s.features, s.powers, ends_in_zeros(f.mic))
         describe_call(s.features, f, loc, subtractor, w)
         infer(s.network, s.features.values)
-        if s.denoising:
-            describe_voice(s.voice_features, s.powers, s.features.values, s.network.logits)
-            find_voice(s.denoiser, s.voice_features.values)
-            set_depths(s.comb, s.voice_features.pitch, s.powers.bands.band_of, s.denoiser.logits)
         ceiling = near_ceiling(s.surprises, f, loc, subtractor.gain, w, s.now[0])
         s.now[0] = min(first(sigmoid(load(s.network.logits, SPEAKING))), ceiling)
         doubt = doubt_of_echo(s.stillness, f, loc, w)
@@ -217,6 +218,7 @@ def listen(s: Suppressor, f: Framing, loc: Locator, subtractor: Subtractor, w: E
             store(s.by_band, (0, at), sigmoid(load(s.network.logits, CARE + at)))
         spread(s.powers.bands, s.by_band[0], s.care)
         if s.strength.background < 1:
+            _follow_voice(s)
             _choose_gains(s, w, ceiling, doubt)
     return min(s.now[0], _denoiser_speaking(s)) if s.denoising else s.now[0]
 
@@ -247,5 +249,5 @@ def suppress(s: Suppressor, f: Framing, loc: Locator, subtractor: Subtractor, w:
     guarded = s.earlier if shaping else s.output
     guard(subtractor, f.heard, loc.now[0].found, s.care, w.now[0].subtracting, guarded)
     if shaping:
-        comb_hop(s.comb, s.voice_features.pitch)
+        comb_hop(s.comb, s.pitch)
         _apply_gains(s, guarded, s.output)

@@ -2,6 +2,7 @@
 
 That rules out every shorter delay. Longer ones are rare, so the sound that ends a long stillness is far more
 likely a user on a headset than an echo. In its first syllable the network cannot tell which.
+The delay search can within about 40 ms, long before it is sure of a delay, and that ends the doubt.
 """
 
 from typing import NamedTuple
@@ -16,6 +17,7 @@ from echocancel.engine.stages.filter_bank import energy
 from echocancel.engine.stages.history import ends_in_zeros
 
 _USUAL_STEPS, _RARE_STEPS = 60, 85  # delays: the odds grow from the first to the second
+_CHANCE_SCORE, _ECHO_SCORE = 1.85, 2.2  # in the delay search: the most that a voice gets, and an echo's first
 _ONSET_STEPS = 20  # in which the far end's first sound reaches its level
 _NEW_SOUND = 30.0  # times that level's power: what came before was only the far end's own background
 _STIRRED = 8.0  # times the microphone's background
@@ -56,4 +58,6 @@ def doubt_of_echo(s: Stillness, f: Framing, loc: Locator, w: EchoWatch) -> float
     if far.unproven_steps and not now.ended:
         now.ended = now.level > _STIRRED * now.background or ends_in_zeros(f.mic)
         now.steps += 1
-    return min(max((now.steps - _USUAL_STEPS) / (_RARE_STEPS - _USUAL_STEPS), 0.0), 1.0)
+    rare = (now.steps - _USUAL_STEPS) / (_RARE_STEPS - _USUAL_STEPS)
+    unlike = (_ECHO_SCORE - loc.ears.search.now[0].score) / (_ECHO_SCORE - _CHANCE_SCORE)
+    return max(min(rare, unlike, 1.0), 0.0)

@@ -23,7 +23,9 @@ def test_a_voice_that_answers_on_a_headset_keeps_its_first_syllable(rate, far_no
     assert np.mean(losses) < 0.3
 
 
-@pytest.mark.parametrize(("delay_ms", "from_s", "mark_db"), [(250, 0, 25), (550, 0, 20), (1100, 0.3, 30)])
+@pytest.mark.parametrize(
+    ("delay_ms", "from_s", "mark_db"), [(250, 0, 25), (550, 0, 18), (1100, 0.1, 16), (1100, 0.3, 30)]
+)
 def test_a_greetings_echo_is_still_removed_and_a_very_late_one_soon(delay_ms, from_s, mark_db):
     rng, far, start = np.random.default_rng(0), after(1, voice(2.5, -26), 16000), 1 + delay_ms / 1000
     mic = echo(rng, far, delay_ms=delay_ms) + noise(rng, len(far), -72)

@@ -1,7 +1,7 @@
 """Finds the period of the near voice, from the spectra that the filters leave.
 
 A frame that lies a period back is one of the last three, turned by the rest of that delay. So no samples are
-needed, and the search can weigh each bin by the chance that it is voice, and not echo or noise.
+needed, and the search can weigh each bin by the share of it that is voice, and not echo or noise.
 """
 
 from functools import cache
@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from echocancel._native.decorators import inlined, kernel
-from echocancel._native.lane_math import peak_of, sigmoid, smooth
+from echocancel._native.lane_math import peak_of, smooth
 from echocancel._native.lanes import (
     WIDTH,
     Lanes,
@@ -54,6 +54,7 @@ class Pitch(NamedTuple):
 
 
 def new_pitch(blocks: int) -> Pitch:
+    """It keeps this many blocks of each frame."""
     frames, periods = zeros(1 + _HOPS, blocks, 2, WIDTH), _HOPS * _PARTS if blocks else 0
     return Pitch(_tables(), frames, zeros(2, _BINS), zeros(periods), np.zeros(1, _SCALARS))
 
@@ -76,11 +77,11 @@ def note_frame(p: Pitch, error: np.ndarray) -> None:
 
 
 @inlined
-def _correlate(p: Pitch, age: int, voice_logits: np.ndarray) -> float:
+def _correlate(p: Pitch, age: int, voice_shares: np.ndarray) -> float:
     """Fill `p.cross` from the newest frame and one `age` hops old, and return their mean energy."""
     energy = lanes(SILENCE)
     for block in range(_BINS // WIDTH):
-        weight = sigmoid(load(voice_logits, block * WIDTH)) * load(p.tables.weights, block * WIDTH)
+        weight = load(voice_shares, block * WIDTH) * load(p.tables.weights, block * WIDTH)
         new, old = load(p.frames, (0, block)), load(p.frames, (age, block))
         store(p.cross, (0, block * WIDTH), weight * real(new * conj(old)))
         store(p.cross, (1, block * WIDTH), weight * imag(new * conj(old)))
@@ -89,10 +90,10 @@ def _correlate(p: Pitch, age: int, voice_logits: np.ndarray) -> float:
 
 
 @kernel
-def find_period(p: Pitch, voice_logits: np.ndarray) -> None:
+def find_period(p: Pitch, voice_shares: np.ndarray) -> None:
     """Take a step, and fill `p.now`."""
     for age in range(1, 1 + _HOPS):
-        unit = 1 / _correlate(p, age, voice_logits)
+        unit = 1 / _correlate(p, age, voice_shares)
         for group in range(_PARTS // WIDTH):
             alike, at = lanes(0.0), (age - 1) * _PARTS + group * WIDTH
             for k in range(_BINS):

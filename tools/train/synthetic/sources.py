@@ -8,7 +8,7 @@ import soundfile as sf
 import soxr
 from numpy.random import Generator
 
-from tools.train.shaping import at_level, colour, from_db, log_uniform, rms, white
+from tools.train.synthetic.shaping import at_level, colour, from_db, log_uniform, rms, white
 
 Clip = tuple[np.ndarray, int]
 

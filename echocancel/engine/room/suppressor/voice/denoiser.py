@@ -28,7 +28,7 @@ from echocancel.engine.room.suppressor.layers import (
     remember,
     weights_file,
 )
-from echocancel.engine.room.suppressor.voice_features import MARGIN, VOICE_FEATURES
+from echocancel.engine.room.suppressor.voice.features import MARGIN, VOICE_FEATURES
 
 ZONES, ZONE_BANDS = WIDTH, BANDS // WIDTH
 VIEW = ZONE_BANDS + 2 * MARGIN  # bands that a zone sees

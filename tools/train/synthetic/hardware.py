@@ -8,8 +8,18 @@ import soxr
 from numpy.random import Generator
 from scipy import fft, ndimage, signal
 
-from tools.train.shaping import active_rms, colour, from_db, log_uniform, ramp, rms, through, wander, white
-from tools.train.sources import Material, pick
+from tools.train.synthetic.shaping import (
+    active_rms,
+    colour,
+    from_db,
+    log_uniform,
+    ramp,
+    rms,
+    through,
+    wander,
+    white,
+)
+from tools.train.synthetic.sources import Material, pick
 
 _CODECS = (
     ("WAV", "GSM610", 8000),

@@ -7,7 +7,7 @@ import numpy as np
 import soxr
 from numpy.random import Generator
 
-from tools.train.shaping import from_db, log_uniform
+from tools.train.synthetic.shaping import from_db, log_uniform
 
 
 def usual_delay(rng: Generator) -> float:

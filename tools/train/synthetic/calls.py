@@ -5,10 +5,19 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from tools.train import changes, hardware, sources
-from tools.train.noises import background
-from tools.train.shaping import active_rms, at_level, colour, from_db, log_uniform, rms, through, white
-from tools.train.sources import Material
+from tools.train.synthetic import changes, hardware, sources
+from tools.train.synthetic.noises import background
+from tools.train.synthetic.shaping import (
+    active_rms,
+    at_level,
+    colour,
+    from_db,
+    log_uniform,
+    rms,
+    through,
+    white,
+)
+from tools.train.synthetic.sources import Material
 
 SECONDS = 12
 _RATES = {8000: 0.1, 16000: 0.74, 24000: 0.07, 32000: 0.02, 48000: 0.07}

@@ -30,14 +30,7 @@ from echocancel._native.layout import shared
 from echocancel.engine.room.suppressor.band_powers import EARLIER_ERROR, ERROR, BandPowers
 from echocancel.engine.room.suppressor.bands import BANDS, ROWS, WIDE_BLOCK, pool
 from echocancel.engine.room.suppressor.network import NEAR, VOICE
-from echocancel.engine.room.suppressor.pitch import (
-    Pitch,
-    find_period,
-    new_pitch,
-    note_frame,
-    part_turn,
-    period_ago,
-)
+from echocancel.engine.room.suppressor.voice.pitch import Pitch, part_turn, period_ago
 from echocancel.engine.stages.filter_bank import OVERLAP
 from echocancel.filters.subband import SILENCE
 
@@ -54,7 +47,6 @@ _RESONANCE_RATE = 0.2  # a hop: the last 25 ms, over the frame's own 20
 
 class VoiceFeatures(NamedTuple):
     turns: np.ndarray  # (WIDE_BLOCK, 3, 2, 16): a hop's turn in each bin's lower half, upper half and middle
-    pitch: Pitch
     resonators: np.ndarray  # (blocks, 2, 2, 16): one for each half of a bin
     rows: np.ndarray  # (_POOLED, ROWS, 16)
     values: np.ndarray  # (VOICE_FEATURES, BANDS + 16): the result, from MARGIN on
@@ -64,7 +56,6 @@ def new_voice_features(blocks: int, used: bool) -> VoiceFeatures:
     blocks = min(blocks, WIDE_BLOCK) * used
     return VoiceFeatures(
         turns=_turns(),
-        pitch=new_pitch(blocks),
         resonators=zeros(blocks, 2, 2, WIDTH),
         rows=zeros(_POOLED * used, ROWS, WIDTH),
         values=zeros(VOICE_FEATURES * used, BANDS + WIDTH),
@@ -80,7 +71,6 @@ def _turns() -> np.ndarray:
 @kernel
 def follow_phases(v: VoiceFeatures, error: np.ndarray) -> None:
     """Take one hop of what the filters have left."""
-    note_frame(v.pitch, error)
     for block in range(len(v.resonators)):
         for half in range(2):
             turned = load(v.resonators, (block, half)) * load(v.turns, (block, half))
@@ -88,28 +78,29 @@ def follow_phases(v: VoiceFeatures, error: np.ndarray) -> None:
 
 
 @kernel
-def _measure_bins(v: VoiceFeatures) -> None:
+def _measure_bins(v: VoiceFeatures, pitch: Pitch) -> None:
     for block in range(len(v.resonators)):
-        new, hop_turn = load(v.pitch.frames, (0, block)), load(v.turns, (block, 2))
-        turn = new * conj(load(v.pitch.frames, (1, block)) * hop_turn)
+        new, hop_turn = load(pitch.frames, (0, block)), load(v.turns, (block, 2))
+        turn = new * conj(load(pitch.frames, (1, block)) * hop_turn)
         turn = turn / (sqrt(power(turn)) + 1e-18)
-        old, comb = period_ago(v.pitch, block), part_turn(v.pitch, block)
-        for _ in range(v.pitch.now[0].hops):
+        old, comb = period_ago(pitch, block), part_turn(pitch, block)
+        for _ in range(pitch.now[0].hops):
             comb = comb * hop_turn
         store(v.rows, (_COSINE, block), real(turn))
         store(v.rows, (_SINE, block), imag(turn))
         store(v.rows, (_LOWER, block), power(load(v.resonators, (block, 0))))
         store(v.rows, (_UPPER, block), power(load(v.resonators, (block, 1))))
         store(v.rows, (_REPEATS, block), 3 * real(new * conj(old)))
-        store(v.rows, (_COMB, block), 2 * v.pitch.now[0].strength * real(comb))
+        store(v.rows, (_COMB, block), 2 * pitch.now[0].strength * real(comb))
         store(v.rows, (_BOTH, block), power(new) + power(old))
 
 
 @kernel
-def describe_voice(v: VoiceFeatures, p: BandPowers, features: np.ndarray, logits: np.ndarray) -> None:
+def describe_voice(
+    v: VoiceFeatures, pitch: Pitch, p: BandPowers, features: np.ndarray, logits: np.ndarray
+) -> None:
     """Fill `v.values`. `features` and `logits` are the echo network's, of the same step."""
-    find_period(v.pitch, logits[VOICE:])
-    _measure_bins(v)
+    _measure_bins(v, pitch)
     for which in range(_POOLED):
         pool(p.bands, v.rows[which], v.values[which, MARGIN:])
     for at in range(0, BANDS, WIDTH):
@@ -121,7 +112,7 @@ def describe_voice(v: VoiceFeatures, p: BandPowers, features: np.ndarray, logits
         store(
             v.values, (_REPEATS, to), load(v.values, (_REPEATS, to)) / (load(v.values, (_BOTH, to)) + SILENCE)
         )
-        store(v.values, (_STRENGTH, to), 2 * present * v.pitch.now[0].strength)
+        store(v.values, (_STRENGTH, to), 2 * present * pitch.now[0].strength)
         store(v.values, (_NEAR, to), 0.3 * present * clamp(load(logits, NEAR + at), -12, 12))
         store(v.values, (_VOICE, to), 0.3 * present * clamp(load(logits, VOICE + at), -12, 12))
         for index in range(len(_BORROWED)):

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.random import Generator
 
-from tools.train.shaping import at_level, colour, from_db, log_uniform, rms, through, wander, white
-from tools.train.sources import Clip, Material, excerpt, note, pick
+from tools.train.synthetic.shaping import at_level, colour, from_db, log_uniform, rms, through, wander, white
+from tools.train.synthetic.sources import Clip, Material, excerpt, note, pick
 
 
 def _steady(rng: Generator, frames: int, rate: int) -> np.ndarray:

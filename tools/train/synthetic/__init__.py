@@ -1,0 +1,1 @@
+"""Makes synthetic calls out of recorded voices, rooms, noise and music."""
