@@ -61,6 +61,7 @@ _BACKGROUND_MEAN, _BACKGROUND_SPREAD = 2.0, 4.0  # a steady noise's mean and usu
 _DEEPEST = -12.0  # the natural log of the least gain: 104 dB down
 _LOWERING = 1 / 30  # a step: the background sinks in 0.3 s
 _NOISE_FLOOR = 1e-6  # the most of the background's power that noise suppression leaves
+_TREBLE_ODDS = 0.4  # on the denoiser's logits, for each 16 bands: it would leave a voice dull
 _STILL_ODDS = 5.0  # on the near end's logits. More spares a voice, and lets more of a very late echo through.
 
 
@@ -123,7 +124,7 @@ def new_suppressor(bins: int, config: Config) -> Suppressor:
         denoiser=new_denoiser(config.noise_suppression),
         pitch=new_pitch(max(COMB_BLOCKS * shaping, len(voice_features.resonators))),
         comb=new_comb(shaping),
-        release=new_release(),
+        release=new_release(config.noise_suppression),
         surprises=new_surprises(),
         stillness=new_stillness(),
         comfort_noise=new_comfort_noise(zeros(blocks * WIDTH)),
@@ -155,6 +156,12 @@ def _denoiser_speaking(s: Suppressor) -> float:
     return first(sigmoid(load(s.denoiser.logits, BANDS)))
 
 
+@inlined
+def _denoised(s: Suppressor, at: int) -> Lanes:
+    logits = load(s.denoiser.logits, at) + _TREBLE_ODDS * (at / WIDTH - 1)
+    return _share(logits, _DENOISER_CURVE, _denoiser_speaking(s), 1.0)
+
+
 @kernel
 def _choose_gains(s: Suppressor, w: EchoWatch, ceiling: float, doubt: float) -> None:
     """`ceiling` limits the near end's share, and `doubt` that there is an echo raises it."""
@@ -168,7 +175,7 @@ def _choose_gains(s: Suppressor, w: EchoWatch, ceiling: float, doubt: float) -> 
         background, error = load(s.features.noise, (1, at)), load(s.powers.means, (ERROR, at)) + SILENCE
         near = _share(load(logits, NEAR + at) + _STILL_ODDS * doubt, strength.echo, speaking, engaged)
         if s.denoising:
-            voice = _share(load(s.denoiser.logits, at), _DENOISER_CURVE, _denoiser_speaking(s), 1.0)
+            voice = _denoised(s, at)
         else:
             voice = _share(load(logits, VOICE + at), _VOICE_CURVE, speaking, 1.0)
         near, voice = released(s.release, s.powers, at, near, voice, ceiling)

@@ -8,22 +8,23 @@ from typing import NamedTuple
 import numpy as np
 
 from echocancel._native.decorators import inlined
-from echocancel._native.lanes import Lanes, load, maximum, minimum, store, zeros
+from echocancel._native.lanes import Lanes, load, maximum, minimum, sqrt, store, zeros
 from echocancel.engine.room.suppressor.band_powers import EARLIER_ERROR, ERROR, BandPowers
 from echocancel.engine.room.suppressor.bands import BANDS
 from echocancel.filters.subband import SILENCE
 
-_HELD = 0.9  # of a share, a step: 20 dB in 0.2 s
+_HELD, _HELD_IN_NOISE = 0.9, 0.95  # of a share, a step: 20 dB in 0.2 s, or in 0.45 s
 
 
 class Release(NamedTuple):
     near: np.ndarray  # (BANDS,): the last step's shares,
     voice: np.ndarray
     power: np.ndarray  # and the power that they were of
+    voice_held: float
 
 
-def new_release() -> Release:
-    return Release(zeros(BANDS), zeros(BANDS), zeros(BANDS))
+def new_release(denoising: bool) -> Release:
+    return Release(zeros(BANDS), zeros(BANDS), zeros(BANDS), _HELD_IN_NOISE if denoising else _HELD)
 
 
 @inlined
@@ -32,9 +33,9 @@ def released(
 ) -> tuple[Lanes, Lanes]:
     """Take a step for the bands from `at` on, and return both shares. `ceiling` limits the near end's."""
     power = load(p.means, (ERROR, at)) + load(p.means, (EARLIER_ERROR, at)) + SILENCE
-    held = _HELD * minimum(load(r.power, at) / power, 1)
-    near = minimum(maximum(near, held * load(r.near, at)), ceiling)
-    voice = maximum(voice, held * load(r.voice, at))
+    before = minimum(load(r.power, at) / power, 1)
+    near = minimum(maximum(near, _HELD * before * load(r.near, at)), ceiling)  # a rise may well be echo
+    voice = maximum(voice, r.voice_held * sqrt(before) * load(r.voice, at))
     store(r.near, at, near)
     store(r.voice, at, voice)
     store(r.power, at, power)

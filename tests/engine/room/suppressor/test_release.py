@@ -16,7 +16,7 @@ def step(release, powers, shares, ceiling):
 
 def last_shares(*steps):
     """Each step is the networks' share, the band's power, and the ceiling."""
-    release, powers, shares = new_release(), new_band_powers(160), zeros(2, 16)
+    release, powers, shares = new_release(denoising=False), new_band_powers(160), zeros(2, 16)
     for shares[:], powers.means[ERROR], ceiling in steps:
         step(release, powers, shares, ceiling)
     return shares[:, 0]
