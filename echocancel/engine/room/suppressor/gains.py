@@ -57,7 +57,7 @@ from echocancel.engine.stages.filter_bank import revise
 from echocancel.engine.stages.history import ends_in_zeros
 from echocancel.filters.subband import SILENCE
 
-_BACKGROUND_MEAN, _BACKGROUND_SPREAD = 2.0, 4.0  # a steady noise's mean and usual peaks, over its valleys
+_BACKGROUND_MEAN, _BACKGROUND_SPREAD = 2.0, 5.0  # a steady noise's mean and usual peaks, over its valleys
 _DEEPEST = -12.0  # the natural log of the least gain: 104 dB down
 _LOWERING = 1 / 30  # a step: the background sinks in 0.3 s
 _NOISE_FLOOR = 1e-6  # the most of the background's power that noise suppression leaves
@@ -81,7 +81,7 @@ class Strength(NamedTuple):
 STRENGTHS = {
     "off": Strength(Curve(1.0, 0.0, 0.0), 1.0),
     "gentle": Strength(Curve(1.4, 1.0, 0.8), 0.1),
-    "normal": Strength(Curve(1.3, 2.0, 3.0), 0.02),
+    "normal": Strength(Curve(1.25, 2.0, 3.0), 0.02),
     "strong": Strength(Curve(1.1, 3.0, 6.0), 0.0),
 }
 _VOICE_CURVE, _DENOISER_CURVE = Curve(1.1, 1.0, 1.0), Curve(1.2, 1.0, 3.0)
