@@ -4,8 +4,10 @@ An array takes its address and then its shape. A number takes one word, and a tu
 Kernels pass one pointer into this table from stage to stage. `tools/compile/state_code.py` reads it.
 """
 
+import operator
 import struct
 from collections.abc import Callable, Iterator
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -61,6 +63,8 @@ def gathered(state: Any) -> tuple[Any, np.ndarray]:
 
     def moved(leaf: Any) -> Any:
         nonlocal used
+        if isinstance(leaf, np.ndarray) and leaf.flags.writeable and not leaf.size:
+            return _empty(leaf.shape, leaf.dtype)
         if not room_for(leaf):
             return leaf
         array = np.ndarray(leaf.shape, leaf.dtype, block, used)
@@ -79,7 +83,14 @@ def shared(state: Any) -> Any:
     return state
 
 
+@cache
+def _empty(shape: tuple[int, ...], dtype: np.dtype[Any]) -> np.ndarray:
+    """The arrays of a stage that is not used hold nothing, so all cancellers can share them."""
+    return zeros(*shape, dtype=dtype)
+
+
 def _mapped(change: Callable[[Any], Any], state: Any) -> Any:
     if not isinstance(state, tuple):
         return change(state)
-    return getattr(state, "_make", tuple)([_mapped(change, field) for field in state])
+    fields = [_mapped(change, field) for field in state]
+    return state if all(map(operator.is_, fields, state)) else getattr(state, "_make", tuple)(fields)
