@@ -45,6 +45,13 @@ SCOPE = {"type": "websocket", "path": "/", "headers": [], "query_string": b""}
 GONE_DB = 15  # with the suppressor off, so that only an exact alignment reaches it
 
 
+def listed(result):
+    """A serializer of Pipecat 1.19 returns a list. One of 1.15 returns a single item, or None."""
+    if isinstance(result, list):
+        return result
+    return [] if result is None else [result]
+
+
 class Browser:
     """The caller, as the pair of functions that an ASGI server hands to an application."""
 
@@ -64,17 +71,19 @@ class Browser:
 
     async def _wrap(self, packet):
         frame = frames.OutputAudioRawFrame(packet, self.phone.mic_rate, 1)
-        return {"bytes": await self.serializer.serialize(frame)}
+        (payload,) = listed(await self.serializer.serialize(frame))
+        return {"bytes": payload}
 
     async def receive(self):
         return await anext(self._messages)
 
     async def send(self, message):
-        frame = await self.serializer.deserialize(message["bytes"]) if message.get("bytes") else None
-        if isinstance(frame, frames.InputAudioRawFrame):
-            self.phone.play(frame.audio, now(), frame.num_channels)
-        elif isinstance(frame, frames.InterruptionFrame):
-            self.phone.clear(now())
+        carried = await self.serializer.deserialize(message["bytes"]) if message.get("bytes") else None
+        for frame in listed(carried):
+            if isinstance(frame, frames.InputAudioRawFrame):
+                self.phone.play(frame.audio, now(), frame.num_channels)
+            elif isinstance(frame, frames.InterruptionFrame):
+                self.phone.clear(now())
 
 
 class Twilio(Browser):
