@@ -1,6 +1,9 @@
 """What a canceller reports about itself."""
 
 from dataclasses import dataclass
+from typing import Literal
+
+Status = Literal["idle", "searching", "cancelling", "no_echo", "uncancelled"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,6 +27,14 @@ class Stats:
 
     near_active: bool
     """Whether someone is speaking at the near end, on any microphone."""
+
+    status: Status = "idle"
+    """What is known of the echo. It lasts through the far end's pauses.
+
+    "idle": the far end has not sounded yet. "searching": it has, and there is no verdict yet.
+    "cancelling": an echo was found, and is being removed. "no_echo": the microphone does not hold the far
+    end, as with a headset. "uncancelled": it does, and the echo is beyond the canceller's reach.
+    """
 
     far_late: bool = False
     """Whether the far end arrives after its own echo, which then stays. `delay_ms` is negative."""

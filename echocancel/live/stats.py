@@ -29,3 +29,4 @@ class LiveStats:
     warnings: tuple[str, ...] = ()
     """What is wrong at the moment, each with its remedy."""
     far_late: bool = False
+    status: str = "idle"

@@ -43,6 +43,7 @@ class Line:
         converged = left < loop.CONVERGED and self.stages.filter.now[0]["share"] > 0
         delay = place["offset"] + np.abs(self.stages.filter.held).argmax() if converged else place["delay"]
         return Stats(
+            status="cancelling" if delay >= 0 else "searching" if verdict["far_peak"] > 1e-10 else "idle",
             delay_ms=1000 * float(delay) / self._rate if delay >= 0 else None,
             drift_ppm=0.0,
             erle_db=float(-10 * np.log10(left)),

@@ -51,7 +51,12 @@ class Room:
     def stats(self) -> Stats:
         s, echo = self.stages, self.stages.locator.now[0]
         heard = bool(echo["found"]) and echo["absent_hops"] < ABSENT_HOPS
+        silent_steps = s.watch.now[0]["unproven_steps"]
+        unheard = (
+            "no_echo" if echo["found"] or silent_steps >= 300 else "searching" if silent_steps else "idle"
+        )
         return Stats(
+            status=("uncancelled" if echo["late"] else "cancelling") if heard else unheard,  # type: ignore[arg-type]
             delay_ms=1000 * float(echo["delay"]) / self._config.sample_rate if heard else None,
             drift_ppm=1e6 * float(s.locator.drift.now[0]["reported"]),
             erle_db=s.meter.erle_db,

@@ -20,7 +20,16 @@ from echocancel.live.config import LiveConfig
 from echocancel.live.devices import PULSE_KINDS, Device, choose, list_devices
 from echocancel.live.messages import Message, Sender
 
-_ENGINE_FIGURES = ("delay_ms", "erle_db", "converged", "far_active", "near_active", "bad_samples", "far_late")
+_ENGINE_FIGURES = (
+    "delay_ms",
+    "erle_db",
+    "converged",
+    "far_active",
+    "near_active",
+    "bad_samples",
+    "far_late",
+    "status",
+)
 _ENGINE_SETTINGS = ("sample_rate", "far_channels", "mic_channels", "latency_samples", "suppression")
 _MAX_BACKLOG = 3_000  # messages for a host that is frozen: 30 s of 10 ms periods
 _CLOSE_SECONDS = 1.5  # PortAudio never returns from closing a stream whose server has died
