@@ -2,7 +2,6 @@
 
 import asyncio
 import math
-import threading
 import time
 from collections import deque
 from collections.abc import Callable
@@ -12,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from echocancel._limits import MAX_FAR_CHANNELS, MAX_MIC_CHANNELS, MAX_RATE, MIN_RATE
+from echocancel._locks import Rank, fork_safe_lock
 from echocancel.agents._far_end import SAMPLE_BYTES, FarEnd
 from echocancel.agents._mic_clock import STEADY_SECONDS, MicClock, Packet
 from echocancel.engine import EchoCanceller, Stats
@@ -65,7 +65,7 @@ class Timeline:
             raise ValueError(f"jitter_ms is {jitter_ms!r}; give a number from 0 to {_MAX_JITTER_MS}")
         if "sample_rate" in settings:
             raise TypeError("sample_rate is not a setting, because it comes with the audio; leave it out")
-        self._clock, self._settings, self._turn = clock, settings, threading.Lock()
+        self._clock, self._settings, self._turn = clock, settings, fork_safe_lock(Rank.TIMELINE)
         self._far = FarEnd(jitter_ms / 1000)
         self._open_mic(_FIRST_RATE, settings.get("mic_channels", 1))
         self._mic_channels = self._canceller.mic_channels

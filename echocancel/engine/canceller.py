@@ -2,13 +2,13 @@
 
 import copy
 import os
-import threading
 from dataclasses import replace
 from typing import Any, Self, overload
 
 import numpy as np
 
 from echocancel._limits import DEFAULT_MAX_DELAY_MS
+from echocancel._locks import Rank, fork_safe_lock
 from echocancel.engine import state_file
 from echocancel.engine.catching_up import CatchingUp
 from echocancel.engine.config import checked_config, checked_play_rate
@@ -67,19 +67,19 @@ class EchoCanceller:
             noise_suppression,
         )
         self._config = replace(config, lowers_background=self._lowers_background)
-        self._turn = threading.RLock()
+        self._lock = fork_safe_lock(Rank.CANCELLER)
         self.reset()
 
     def __getstate__(self) -> dict[str, Any]:
-        with self._turn:
-            return copy.deepcopy({name: value for name, value in vars(self).items() if name != "_turn"})
+        with self._lock:
+            return copy.deepcopy({name: value for name, value in vars(self).items() if name != "_lock"})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _turn=threading.RLock())
+        vars(self).update(state, _lock=fork_safe_lock(Rank.CANCELLER))
 
     def reset(self) -> None:
         """Forget the room, the audio heard and the audio queued."""
-        with self._turn:
+        with self._lock:
             self._mics = Microphones(self._config)
             self._queue = PlaybackQueue(self._config.sample_rate, self._config.far_channels)
             self._catching_up = CatchingUp(self._config)
@@ -97,7 +97,7 @@ class EchoCanceller:
                 f"far has {len(played)} frames and mic has {len(heard)}; give process equal lengths, "
                 "or use playback and capture when the two arrive apart"
             )
-        with self._turn:
+        with self._lock:
             return like(self._mics.process(played, heard), mic)
 
     def playback(self, far: np.ndarray | Bytes, sample_rate: int | None = None) -> None:
@@ -109,7 +109,7 @@ class EchoCanceller:
         rate = config.sample_rate if sample_rate is None else checked_play_rate(sample_rate)
         played = as_float32("far", far, config.far_channels).reshape(-1, config.far_channels)
         if bad := self._queue.put(played, rate):
-            with self._turn:
+            with self._lock:
                 self._mics.count_bad(bad)
 
     @overload
@@ -119,7 +119,7 @@ class EchoCanceller:
     def capture(self, mic: np.ndarray | Bytes) -> np.ndarray | bytes:
         """Like `process`, with the far end taken from the queue. An empty queue means silence."""
         heard = as_float32("mic", mic, self._config.mic_channels)
-        with self._turn:
+        with self._lock:
             parts, catching_up = list[np.ndarray](), self._catching_up
             while len(heard) or not parts:
                 part, heard = heard[: catching_up.until_review], heard[catching_up.until_review :]
@@ -161,7 +161,7 @@ class EchoCanceller:
     @property
     def stats(self) -> Stats:
         """Delay, drift, echo removed and who is talking, as of the last chunk."""
-        with self._turn:
+        with self._lock:
             each = [path.stats() for path in self._mics.paths]
         return replace(
             each[0],
@@ -172,7 +172,7 @@ class EchoCanceller:
 
     def echo_path(self) -> np.ndarray:
         """Return the impulse response found from the first far channel to the first microphone."""
-        with self._turn:
+        with self._lock:
             return self._mics.paths[0].echo_path()
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -216,7 +216,7 @@ class EchoCanceller:
         return twin
 
     def _learned(self) -> list[Learned]:
-        with self._turn:
+        with self._lock:
             return [mic.learned() for mic in self._mics.paths]
 
     @property

@@ -1,12 +1,12 @@
 """The far end that `playback` has been given and `capture` has not yet used."""
 
 import copy
-import threading
 from typing import Any
 
 import numpy as np
 
 from echocancel._limits import LOUDEST, MAX_QUEUED_SECONDS
+from echocancel._locks import Rank, fork_safe_lock
 from echocancel.engine.stages.resampler import Resampler
 
 # Frames are spare once 5 ms of them have stayed in the queue for 2 s. Taking any sooner could empty a
@@ -27,7 +27,7 @@ class PlaybackQueue:
         self._start = self._stop = 0
         self._resampler: Resampler | None = None
         self._guessed = 0  # frames at the end that the resampler has given early, as if silence followed
-        self._lock = threading.Lock()
+        self._lock = fork_safe_lock(Rank.QUEUE)
 
     def __getstate__(self) -> dict[str, Any]:
         with self._lock:
@@ -35,7 +35,7 @@ class PlaybackQueue:
             return copy.deepcopy(vars(self) | own | {"_lock": None})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _lock=threading.Lock())
+        vars(self).update(state, _lock=fork_safe_lock(Rank.QUEUE))
 
     def __len__(self) -> int:
         return self._stop - self._start
