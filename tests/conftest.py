@@ -11,10 +11,11 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def pytest_sessionstart(session):
-    """Compile the library again if a kernel has changed, unless another library has been named."""
+    """Compile the library again if a kernel has changed, unless another library or none is to be run."""
     command = [sys.executable, "-m", "tools.compile"]
     if (
         "ECHOCANCEL_LIBRARY" not in os.environ
+        and os.environ.get("ECHOCANCEL_CPU") != "python"
         and subprocess.run(command, cwd=session.config.rootpath).returncode
     ):
         pytest.exit("the kernels do not compile", 1)

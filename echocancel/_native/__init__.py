@@ -1,7 +1,7 @@
-"""What kernels are written in, and the border to the library that they are compiled into.
+"""What kernels are written in, and the foreign function interface (FFI) to their compiled library.
 
-A kernel is Python source that only ever runs compiled. `tools/compile` makes the library when the wheel is
-built, so nothing here needs a compiler.
+A kernel is Python source over SIMD vectors. `tools/compile` makes the library when the wheel is built, so
+nothing here needs a compiler. With ECHOCANCEL_CPU=python the same source runs uncompiled, for debugging.
 
 May import: nothing
 """

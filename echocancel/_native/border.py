@@ -1,7 +1,6 @@
-"""The one place where pointers cross to compiled code."""
+"""The foreign function interface (FFI): the one place where pointers cross to compiled code."""
 
 import ctypes
-import threading
 import zlib
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
@@ -9,7 +8,8 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 from numpy.typing import DTypeLike
 
-from echocancel._native import layout, library
+from echocancel._locks import Rank, fork_safe_lock
+from echocancel._native import interpreter, layout, library
 
 State = TypeVar("State", bound=tuple[Any, ...])
 
@@ -24,7 +24,7 @@ def symbol_for(function: Callable[..., Any], state: tuple[Any, ...], dtype: DTyp
 
 
 class Bound(Generic[State]):
-    """An entry, with the state that it works on. Threads take turns at it, and a copy shares no memory.
+    """The FFI wrapper of an entry, bound to its state. It is thread-safe, and a copy shares no memory.
 
     An entry takes two signals and fills a third. It reads and writes them only within their lengths.
     """
@@ -36,28 +36,39 @@ class Bound(Generic[State]):
         self._recipe = function, new_state, dtype
         gathered, self._memory = layout.gathered(new_state())
         self.state: State = gathered
-        self._dtype, self._turn = np.dtype(dtype), threading.Lock()
+        self._dtype, self._lock = np.dtype(dtype), fork_safe_lock(Rank.KERNEL)
         self._table = layout.table(self.state)
-        self._code = library.loaded().entry(symbol_for(function, self.state, dtype))
+        self._library = library.loaded()
+        if isinstance(self._library, library.Library):
+            self._code = self._library.entry(symbol_for(function, self.state, dtype))
 
     def __call__(self, first: np.ndarray, second: np.ndarray, out: np.ndarray) -> int:
         """Run it, without the GIL. Signals count as flat, in C order."""
         dtype = self._dtype
         if first.dtype != dtype or second.dtype != dtype or out.dtype != dtype:
             raise TypeError(f"compiled code takes {dtype}, not {first.dtype}, {second.dtype} and {out.dtype}")
+        if isinstance(self._library, library.Uncompiled):
+            return self._interpret(first, second, out)
         a, b = (
             (first.tobytes(), second.tobytes())
             if out.size < _COPIED_SAMPLES
             else (_Held(first), _Held(second))
         )
-        with self._turn:
+        with self._lock:
             result: int = self._code(self._table, a, first.size, b, second.size, _view_of(out), out.size)
         if result < 0:
-            raise library.loaded().fault()
+            raise self._library.fault()
         return result
 
+    def _interpret(self, first: np.ndarray, second: np.ndarray, out: np.ndarray) -> int:
+        """Run the entry's source, on what its compiled code would be given."""
+        _view_of(out)
+        inputs = layout.shared((first.flatten(), second.flatten()))
+        with self._lock:
+            return int(interpreter.call(self._recipe[0], self.state, *inputs, out.reshape(-1)))
+
     def __getstate__(self) -> tuple[Any, ...]:
-        with self._turn:
+        with self._lock:
             return self._recipe, library.loaded().manifest["sources"], self._memory.tobytes()
 
     def __setstate__(self, saved: tuple[Any, ...]) -> None:

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Sequence
 
 X86_VARIANTS = ("x86-64-v2", "x86-64-v3", "x86-64-v4")
+PYTHON = "python"  # the variant that is no machine code at all: see `interpreter.py`
 
 Cpuid = Callable[[int], Sequence[int]]  # from a leaf to eax, ebx, ecx, edx and XCR0
 _EAX, _EBX, _ECX, _XCR0 = 0, 1, 2, 4
@@ -40,6 +41,11 @@ def supported_x86(cpuid: Cpuid) -> list[str]:
     return usable
 
 
+def requested() -> str | None:
+    """The variant that the user has asked for, if any."""
+    return os.environ.get("ECHOCANCEL_CPU")
+
+
 def choose(built: Sequence[str], supported: Sequence[str]) -> str:
     """The best variant that is both built and supported, or the one that ECHOCANCEL_CPU names."""
     usable = [variant for variant in built if variant in supported]
@@ -48,10 +54,11 @@ def choose(built: Sequence[str], supported: Sequence[str]) -> str:
             f"echocancel needs a CPU with {built[0]}, and this one lacks it; in a virtual machine, pass the "
             "host's CPU model through"
         )
-    wanted = os.environ.get("ECHOCANCEL_CPU") or usable[-1]
+    wanted = requested() or usable[-1]
     if wanted not in usable:
         cause = "this CPU or its system cannot run" if wanted in built else "this build does not hold"
         raise ValueError(
-            f"ECHOCANCEL_CPU is {wanted!r}, which {cause}; unset it, or choose from {', '.join(usable)}"
+            f"ECHOCANCEL_CPU is {wanted!r}, which {cause}; unset it, or choose from {', '.join(usable)} "
+            f"and, for debugging, {PYTHON}"
         )
     return wanted

@@ -1,4 +1,4 @@
-"""Marks the functions that are compiled. The marks do nothing at run time.
+"""Marks the functions that are compiled. The marks do nothing at run time, so each is still Python.
 
 Kernels cannot allocate. Their indices are not checked, except in the checked build, and a negative one
 does not wrap. They take their stage's state as a NamedTuple of arrays, numbers and other such tuples.

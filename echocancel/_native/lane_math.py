@@ -1,4 +1,4 @@
-"""Elementary functions of lanes, by short series, since the library calls no libm."""
+"""Elementary functions of SIMD vectors, by short series, since the library calls no libm."""
 
 import numpy as np
 

@@ -72,7 +72,7 @@ def gathered(state: Any) -> tuple[Any, np.ndarray]:
         return array
 
     block = zeros(sum(map(room_for, leaves(state))), dtype=np.uint8)
-    return _mapped(moved, state), block
+    return mapped(moved, state), block
 
 
 def shared(state: Any) -> Any:
@@ -89,8 +89,9 @@ def _empty(shape: tuple[int, ...], dtype: np.dtype[Any]) -> np.ndarray:
     return zeros(*shape, dtype=dtype)
 
 
-def _mapped(change: Callable[[Any], Any], state: Any) -> Any:
+def mapped(change: Callable[[Any], Any], state: Any) -> Any:
+    """`state` with `change` applied to each of its arrays and numbers."""
     if not isinstance(state, tuple):
         return change(state)
-    fields = [_mapped(change, field) for field in state]
+    fields = [mapped(change, field) for field in state]
     return state if all(map(operator.is_, fields, state)) else getattr(state, "_make", tuple)(fields)

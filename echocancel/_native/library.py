@@ -67,9 +67,21 @@ class Library:
         return list(registers)
 
 
+class Uncompiled:
+    """Stands in for the library while the interpreter runs the sources. It needs no build."""
+
+    variant = cpu.PYTHON
+
+    def __init__(self) -> None:
+        self.manifest = {"sources": digest(sources())}
+        self.supported = [self.variant]
+
+
 @cache
-def loaded() -> Library:
+def loaded() -> Library | Uncompiled:
     """The package's library, or the one that ECHOCANCEL_LIBRARY names, such as a checked build."""
+    if cpu.requested() == cpu.PYTHON:
+        return Uncompiled()
     path = Path(os.environ.get("ECHOCANCEL_LIBRARY") or Path(__file__).with_name(file_name())).absolute()
     library = Library(path)
     if (files := sources()) and digest(files) != library.manifest["sources"]:

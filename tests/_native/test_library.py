@@ -22,10 +22,10 @@ on_x86_linux = pytest.mark.skipif(
 )
 
 
-def run(*before, cwd=library.PACKAGE.parent, **environment):
+def run(*before, program=CLEAN, cwd=library.PACKAGE.parent, **environment):
     own = {name: value for name, value in os.environ.items() if not name.startswith("ECHOCANCEL_")}
     done = subprocess.run(
-        [*before, sys.executable, "-B", "-c", CLEAN],
+        [*before, sys.executable, "-B", "-c", program],
         cwd=cwd,
         env=own | environment,
         capture_output=True,
@@ -97,3 +97,13 @@ def test_an_edited_kernel_is_never_run_stale(installed):
 def test_a_missing_library_says_how_to_build_it(installed):
     (installed / "_native" / library.file_name()).unlink()
     assert run(cwd=installed.parent).endswith("python -m tools.compile")
+
+
+def test_an_edited_kernel_runs_uncompiled_with_no_library(installed):
+    (installed / "_native" / library.file_name()).unlink(missing_ok=True)
+    source = installed / "filters" / "regressor.py"
+    source.write_text(source.read_text().replace("    _slide(regressor)\n", "    print('pushed', sample)\n"))
+    program = "from echocancel.filters import BSMPAPA; BSMPAPA(length=64).process([0.5], [0.0])"
+    assert run(program=program, cwd=installed.parent, ECHOCANCEL_CPU="python") == "pushed 0.5"
+    version = "from echocancel.cli import main; main(['--version'])"
+    assert run(program=version, cwd=installed.parent, ECHOCANCEL_CPU="python").endswith("variant: python")

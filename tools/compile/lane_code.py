@@ -8,7 +8,7 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from echocancel._native.lanes import WIDTH
+from echocancel._native.lanes import ROUGH_LOG_ZERO, WIDTH
 from tools.compile.lane_type import BITS, COMPLEX, I32, REAL, Parts, bits_of, common, lowering, shuffle
 
 
@@ -112,7 +112,7 @@ def rough_log(typing: Any, x: Any) -> Any:
     """A float's bits, read as an integer, are its logarithm joined up by straight lines."""
 
     def emit(b: Any, x: Parts) -> Parts:
-        scale, zero = (REAL.vector([value * math.log(2)] * WIDTH) for value in (2**-23, 127 - 0.043))
+        scale, zero = (REAL.vector([value * math.log(2)] * WIDTH) for value in (2**-23, ROUGH_LOG_ZERO))
         return [b.fsub(b.fmul(b.sitofp(b.bitcast(x[0], BITS), REAL.vector), scale), zero)]
 
     return REAL(x), lowering(emit)

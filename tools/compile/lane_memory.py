@@ -7,7 +7,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from echocancel._native.lanes import TILE, WIDTH
+from echocancel._native.lanes import FLOAT16_BIAS, TILE, WIDTH
 from tools.compile.bounds import require, require_index, require_span
 from tools.compile.lane_type import (
     BITS,
@@ -90,7 +90,6 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 _SHORTS = ir.VectorType(ir.IntType(16), WIDTH)
-_SHORT_BIAS = (127 - 26) << 10  # a short's exponents start at 2**-26
 
 
 def _integers(array: Any, index: Any, dtype: Any) -> bool:
@@ -130,7 +129,7 @@ def load_short(typing: Any, array: Any, index: Any) -> Any:
     def lower(context: Any, b: Any, signature: Any, values: Any) -> Any:
         code = b.sext(b.load(*_addresses(context, b, signature, values, _SHORTS, 1), align=1), BITS)
         size, sign = b.and_(code, bits_of(2**15 - 1)), b.and_(code, bits_of(-(2**31)))
-        word = b.or_(b.shl(b.add(size, bits_of(_SHORT_BIAS)), bits_of(13)), sign)
+        word = b.or_(b.shl(b.add(size, bits_of(FLOAT16_BIAS)), bits_of(13)), sign)
         return b.bitcast(b.select(b.icmp_signed("==", size, bits_of(0)), bits_of(0), word), REAL.vector)
 
     return (REAL(array, index), lower) if _integers(array, index, types.int16) else None
@@ -141,7 +140,7 @@ def store_short(typing: Any, array: Any, index: Any, value: Any) -> Any:
     def lower(context: Any, b: Any, signature: Any, values: Any) -> None:
         word = b.bitcast(values[2], BITS)
         rounded = b.lshr(b.add(b.and_(word, bits_of(2**31 - 1)), bits_of(1 << 12)), bits_of(13))
-        size = b.sub(rounded, bits_of(_SHORT_BIAS))
+        size = b.sub(rounded, bits_of(FLOAT16_BIAS))
         for test, limit in ("<", bits_of(0)), (">", bits_of(2**15 - 1)):
             size = b.select(b.icmp_signed(test, size, limit), limit, size)
         code = b.or_(size, b.and_(b.lshr(word, bits_of(16)), bits_of(1 << 15)))

@@ -4,6 +4,7 @@ import shutil
 import tempfile
 from collections import namedtuple
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from echocancel._native import layout, library
+from echocancel._native import cpu, interpreter, layout, library
 from echocancel._native.border import symbol_for
 from echocancel._native.decorators import inlined, kernel
 from tools.compile import building, machine_code
@@ -40,6 +41,8 @@ def library_of(translator: Translator, function: Callable[..., Any], state: Any)
 
 def standalone(function: Callable[..., None]) -> Callable[..., None]:
     """Make a kernel callable from Python, with its indices checked. It takes states, arrays and numbers."""
+    if cpu.requested() == cpu.PYTHON:
+        return partial(interpreter.call, function)
     names = function.__code__.co_varnames[: function.__code__.co_argcount]
     arguments = namedtuple("Arguments", names)  # type: ignore[misc]
     scope: dict[str, Any] = {"function": kernel(function), "__name__": __name__}
