@@ -34,12 +34,6 @@ def loop_time() -> float:
         return time.monotonic()
 
 
-class _AgentCanceller(EchoCanceller):
-    """Leaves the background at its level. Voice detectors hear the next word late if it has been lowered."""
-
-    _lowers_background = False
-
-
 class Timeline:
     """Removes an agent's echo from a caller's microphone, given each stream as it passes.
 
@@ -71,8 +65,8 @@ class Timeline:
         self._mic_channels = self._canceller.mic_channels
 
     def _open_mic(self, rate: int, channels: int) -> None:
-        settings: dict[str, Any] = self._settings | {"mic_channels": channels}
-        self._canceller = _AgentCanceller(rate, **settings)
+        settings: dict[str, Any] = {"keep_background": True} | self._settings | {"mic_channels": channels}
+        self._canceller = EchoCanceller(rate, **settings)
         self._mic_clock = MicClock()
         self._waiting: deque[Packet] = deque()
         self._index: int | None = None  # of the next sample for the engine, in the microphone's time

@@ -32,14 +32,30 @@ NoiseSuppression = Annotated[
         help="Remove background noise too: fans, streets, keyboards. Default: off.",
     ),
 ]
+KeepBackground = Annotated[
+    bool | None,
+    typer.Option(
+        "--keep-background/--no-keep-background",
+        show_default=False,
+        help="Leave the background at its level, for a voice detector. Default: lower it with the echo.",
+    ),
+]
+LineUp = Annotated[
+    bool,
+    typer.Option(
+        "--line-up/--no-line-up",
+        show_default=False,
+        help="Shift the far end if its echo is out of range. Default: on.",
+    ),
+]
 TailMs = Annotated[
-    int | None,
+    float | None,
     typer.Option(
         metavar="MS", help=f"Length of echo that the filter models, {MIN_TAIL_MS} to {MAX_TAIL_MS}."
     ),
 ]
 MaxDelayMs = Annotated[
-    int | None, typer.Option(metavar="MS", help=f"Longest delay to follow, at most {MAX_DELAY_MS}.")
+    float | None, typer.Option(metavar="MS", help=f"Longest delay to follow, at most {MAX_DELAY_MS}.")
 ]
 State = Annotated[
     Path | None,

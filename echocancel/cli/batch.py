@@ -20,6 +20,7 @@ def batch(
     profile: options.Profile = None,
     suppression: options.Suppression = None,
     noise_suppression: options.NoiseSuppression = None,
+    keep_background: options.KeepBackground = None,
     tail_ms: options.TailMs = None,
     max_delay_ms: options.MaxDelayMs = None,
     far_channel: options.FarChannel = None,
@@ -28,6 +29,7 @@ def batch(
     mic_track: options.MicTrack = None,
     raw: options.Raw = None,
     two_pass: options.TwoPass = False,
+    line_up: options.LineUp = True,
     jobs: Annotated[
         int | None, typer.Option(metavar="N", help="Pairs to work on at once. Default: one for each core.")
     ] = None,

@@ -56,6 +56,7 @@ def live(
     profile: _options.Profile = None,
     suppression: _options.Suppression = None,
     noise_suppression: _options.NoiseSuppression = None,
+    keep_background: _options.KeepBackground = None,
     tail_ms: _options.TailMs = None,
     max_delay_ms: _options.MaxDelayMs = None,
 ) -> None:
@@ -72,6 +73,7 @@ def live(
         "profile": profile,
         "suppression": suppression,
         "noise_suppression": noise_suppression,
+        "keep_background": keep_background,
         "tail_ms": tail_ms,
         "max_delay_ms": max_delay_ms,
     }

@@ -30,6 +30,7 @@ def process(
     profile: options.Profile = None,
     suppression: options.Suppression = None,
     noise_suppression: options.NoiseSuppression = None,
+    keep_background: options.KeepBackground = None,
     tail_ms: options.TailMs = None,
     max_delay_ms: options.MaxDelayMs = None,
     far_channel: options.FarChannel = None,
@@ -38,6 +39,7 @@ def process(
     mic_track: options.MicTrack = None,
     raw: options.Raw = None,
     two_pass: options.TwoPass = False,
+    line_up: options.LineUp = True,
     state: options.State = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the summary as one JSON object.")] = False,
     report: Annotated[

@@ -37,12 +37,12 @@ class EchoCanceller:
         tail_ms: the length of echo that the filter models, 16 to 2000. None is the profile's default.
         max_delay_ms: the longest delay to search for, 0 to 5000.
         noise_suppression: also remove background noise, with or without a far end. Not for "line".
+        keep_background: leave the background at its level, where it would be lowered along with the echo.
+            It has no effect with `noise_suppression`.
 
     Raises:
         ValueError: a setting is out of range.
     """
-
-    _lowers_background = True
 
     def __init__(
         self,
@@ -55,8 +55,9 @@ class EchoCanceller:
         tail_ms: float | None = None,
         max_delay_ms: float = DEFAULT_MAX_DELAY_MS,
         noise_suppression: bool = False,
+        keep_background: bool = False,
     ) -> None:
-        config = checked_config(
+        self._config = checked_config(
             sample_rate,
             profile,
             suppression,
@@ -65,8 +66,8 @@ class EchoCanceller:
             tail_ms,
             max_delay_ms,
             noise_suppression,
+            keep_background,
         )
-        self._config = replace(config, lowers_background=self._lowers_background)
         self._lock = fork_safe_lock(Rank.CANCELLER)
         self.reset()
 
@@ -186,6 +187,7 @@ class EchoCanceller:
         *,
         suppression: str | None = None,
         noise_suppression: bool | None = None,
+        keep_background: bool | None = None,
     ) -> Self:
         """Return a canceller for a new call in a saved room. The keywords override the saved settings.
 
@@ -194,11 +196,13 @@ class EchoCanceller:
             OSError: it cannot be read.
         """
         config, version, arrays = state_file.read_state(path)
-        if suppression is not None:
-            config = replace(config, suppression=suppression)
-        if noise_suppression is not None:
-            config = replace(config, noise_suppression=noise_suppression)
-        canceller = cls(**config.settings())
+        overrides: dict[str, Any] = {
+            "suppression": suppression,
+            "noise_suppression": noise_suppression,
+            "keep_background": keep_background,
+        }
+        given = {name: value for name, value in overrides.items() if value is not None}
+        canceller = cls(**config.settings() | given)
         expected = canceller._mics.paths[0].learned()
         arrays = state_file.checked_arrays(path, version, arrays, expected, config)
         try:
@@ -239,6 +243,10 @@ class EchoCanceller:
     @property
     def noise_suppression(self) -> bool:
         return self._config.noise_suppression
+
+    @property
+    def keep_background(self) -> bool:
+        return self._config.keep_background
 
     @property
     def far_channels(self) -> int:

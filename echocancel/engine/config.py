@@ -19,11 +19,15 @@ class Config:
     tail_ms: float
     max_delay_ms: float
     noise_suppression: bool = False
-    lowers_background: bool = True  # along with the echo. Not a user's setting, and not saved.
+    keep_background: bool = False
+
+    @property
+    def lowers_background(self) -> bool:
+        return not self.keep_background
 
     def settings(self) -> dict[str, Any]:
         """Return EchoCanceller's arguments."""
-        return {name: value for name, value in asdict(self).items() if name != "lowers_background"}
+        return asdict(self)
 
     def samples(self, milliseconds: float) -> int:
         return round(milliseconds * self.sample_rate / 1000)
@@ -38,14 +42,13 @@ def checked_config(
     tail_ms: Any,
     max_delay_ms: Any,
     noise_suppression: Any = False,
+    keep_background: Any = False,
 ) -> Config:
     """Return the settings as plain Python values, or raise a ValueError that says which to change."""
     profile = _choice("profile", profile, _limits.PROFILES)
     if tail_ms is None:
         tail_ms = _limits.DEFAULT_TAIL_MS[profile]
-    if not isinstance(noise_suppression, bool | np.bool_):
-        raise ValueError(f"noise_suppression is {noise_suppression!r}; give True or False")
-    if noise_suppression and profile == "line":
+    if _switch("noise_suppression", noise_suppression) and profile == "line":
         raise ValueError(
             "the line profile has no noise_suppression, which needs frames and so latency; "
             "turn it off, or use the room profile"
@@ -59,6 +62,7 @@ def checked_config(
         tail_ms=_number("tail_ms", tail_ms, _limits.MIN_TAIL_MS, _limits.MAX_TAIL_MS),
         max_delay_ms=_number("max_delay_ms", max_delay_ms, 0, _limits.MAX_DELAY_MS),
         noise_suppression=bool(noise_suppression),
+        keep_background=_switch("keep_background", keep_background),
     )
 
 
@@ -75,6 +79,12 @@ def _choice(name: str, value: Any, choices: tuple[str, ...]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} is {value!r}; choose one of {', '.join(map(repr, choices))}")
     return str(value)
+
+
+def _switch(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} is {value!r}; give True or False")
+    return bool(value)
 
 
 def _number(name: str, value: Any, low: float, high: float) -> float:

@@ -12,7 +12,7 @@ import numpy as np
 from echocancel._atomic import replacing
 from echocancel.engine.config import Config, checked_config
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 LOUDEST_PATH = 1e9  # a weight: the loudest microphone, over a far end too faint to count
 _MAX_BYTES = 1 << 29  # unpacked; the largest settings allowed make a little over 400 MB
 _MAX_MAGNITUDE = 1e18  # float32 can still square it

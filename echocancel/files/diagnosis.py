@@ -1,5 +1,6 @@
 """Why the echo stayed, or may have: warnings in plain words, each with its remedy."""
 
+import statistics
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -41,6 +42,7 @@ class Evidence:
     losses: tuple[Losses, ...] = ()
     lined_up: bool = True  # pipes are taken as they come
     late_seconds: float = 0.0  # of far-end sound that came after its own echo
+    withheld_shift_ms: float = 0.0  # the shift that the files need, if `--no-line-up` forbade it
 
 
 def diagnose(evidence: Evidence) -> tuple[Finding, ...]:
@@ -61,6 +63,8 @@ def _pairing(evidence: Evidence) -> Finding | None:
         )
     if not evidence.echo_found:
         return _why_no_echo(evidence)
+    if evidence.withheld_shift_ms:
+        return _why_out_of_reach(float(statistics.median(offset.delays_ms)), evidence.max_delay_ms)
     if offset.shift_ms and _runs_backwards(offset):
         return Finding(
             "swapped",
@@ -84,6 +88,19 @@ def _pairing(evidence: Evidence) -> Finding | None:
             else "delay the microphone, or save both ends to files, which are lined up first",
         )
     return None
+
+
+def _why_out_of_reach(delay_ms: float, max_delay_ms: float) -> Finding:
+    remedy = "leave out --no-line-up, and the far end is shifted to meet it"
+    if delay_ms < 0:
+        return Finding(
+            "far_late", f"the far end comes {-delay_ms:.0f} ms after its echo, which stays", remedy
+        )
+    return Finding(
+        "delay_out_of_range",
+        f"the echo comes after {delay_ms:.0f} ms, beyond the {max_delay_ms:.0f} ms that are followed",
+        remedy,
+    )
 
 
 def _why_no_echo(evidence: Evidence) -> Finding:

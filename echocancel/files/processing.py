@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -61,12 +62,14 @@ def process_files(
         canceller = settings.canceller(mic.rate, len(far.channels), len(mic.channels), state)
         started = time.perf_counter()
         declared = mic.declared_frames / mic.rate if mic.declared_frames else None
-        offset, frames = _AS_THEY_COME, None
+        offset, frames, withheld_ms = _AS_THEY_COME, None, 0.0
         if not piped:
             offset = find_offset(
                 far, mic, canceller.max_delay_ms, lambda done: progress("lining up", done, declared)
             )
             frames = offset.mic_frames
+            if not settings.line_up:  # the search still serves the diagnosis
+                offset, withheld_ms = replace(offset, shift_ms=0.0), offset.shift_ms
         if settings.two_pass:
             first = Pass(canceller, far, mic, offset.shift_ms)
             canceller = learn_room(first, lambda done: progress("learning the room", done, None))
@@ -93,6 +96,7 @@ def process_files(
         run.losses,
         not piped,
         timeline.late_seconds,
+        withheld_ms,
     )
     summary = Summary(
         output=str(out_path),

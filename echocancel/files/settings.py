@@ -9,7 +9,14 @@ from echocancel.formats.raw import RawFormat
 if TYPE_CHECKING:
     from echocancel.engine import EchoCanceller
 
-_ENGINE_SETTINGS = ("profile", "suppression", "tail_ms", "max_delay_ms", "noise_suppression")
+_ENGINE_SETTINGS = (
+    "profile",
+    "suppression",
+    "tail_ms",
+    "max_delay_ms",
+    "noise_suppression",
+    "keep_background",
+)
 
 
 @dataclass(frozen=True)
@@ -18,8 +25,8 @@ class Settings:
 
     profile: str | None = None
     suppression: str | None = None
-    tail_ms: int | None = None
-    max_delay_ms: int | None = None
+    tail_ms: float | None = None
+    max_delay_ms: float | None = None
     far_channel: int | None = None  # counted from 1; `None` takes them all
     mic_channel: int | None = None
     two_pass: bool = False
@@ -27,6 +34,8 @@ class Settings:
     mic_track: int | None = None
     raw: str | None = None  # "FORMAT,RATE,CHANNELS" of any input with no header
     noise_suppression: bool | None = None
+    keep_background: bool | None = None
+    line_up: bool = True  # shift the far end if its echo is out of the engine's range
 
     def __post_init__(self) -> None:
         if self.raw is not None:

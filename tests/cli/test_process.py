@@ -138,3 +138,22 @@ def test_noise_suppression_is_the_engines_and_the_line_profile_refuses_it(comman
     refused = command(*arguments, "--profile", "line")
     assert refused.code == 2
     assert re.search("line profile has no noise.suppression", refused.err)
+
+
+def test_keep_background_is_the_engines(command):
+    assert command("process", "far.wav", "mic.wav", "out.wav", "--keep-background").code == 0
+    assert np.array_equal(load("out.wav"), cancel(FAR, MIC, 16000, keep_background=True))
+    assert not np.array_equal(load("out.wav"), cancel(FAR, MIC, 16000))
+
+
+@pytest.mark.parametrize(("late", "code"), [("mic", "delay_out_of_range"), ("far", "far_late")])
+def test_files_that_may_not_be_lined_up_are_cancelled_as_they_are_with_a_warning(command, late, code):
+    ends = {
+        name: np.pad(audio, (32000, 0) if name == late else (0, 32000))
+        for name, audio in {"far": FAR, "mic": MIC}.items()
+    }
+    for name, audio in ends.items():
+        save(f"{name}.wav", audio)
+    summary = json.loads(command("process", "far.wav", "mic.wav", "out.wav", "--no-line-up", "--json").out)
+    assert (summary["shift_ms"], [warning["code"] for warning in summary["warnings"]]) == (0, [code])
+    assert np.array_equal(load("out.wav"), cancel(ends["far"], ends["mic"], 16000))

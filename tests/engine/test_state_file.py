@@ -71,10 +71,11 @@ def test_settings_come_from_the_file(tmp_path):
     assert (loaded.tail_ms, loaded.max_delay_ms, loaded.suppression) == (50, 100, "strong")
 
 
-def test_noise_suppression_is_saved_and_can_be_overridden(tmp_path):
-    EchoCanceller(RATE, noise_suppression=True).save(tmp_path / "room.npz")
-    assert EchoCanceller.load(tmp_path / "room.npz").fork().noise_suppression
-    assert not EchoCanceller.load(tmp_path / "room.npz", noise_suppression=False).noise_suppression
+@pytest.mark.parametrize("switch", ["noise_suppression", "keep_background"])
+def test_a_switch_is_saved_and_can_be_overridden(tmp_path, switch):
+    EchoCanceller(RATE, **{switch: True}).save(tmp_path / "room.npz")
+    assert getattr(EchoCanceller.load(tmp_path / "room.npz").fork(), switch)
+    assert not getattr(EchoCanceller.load(tmp_path / "room.npz", **{switch: False}), switch)
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
@@ -82,6 +83,7 @@ def test_noise_suppression_is_saved_and_can_be_overridden(tmp_path):
 def test_every_format_still_opens_converged(profile, version):
     canceller = EchoCanceller.load(RELEASED / f"format-{version}-{profile}.npz")
     assert not canceller.noise_suppression
+    assert canceller.keep_background == (version >= 3)
     assert canceller.stats.delay_ms == pytest.approx(150, abs=5)
     assert removed_in_first_second(canceller, *call(2)) > 20
 

@@ -33,7 +33,8 @@ class LiveCanceller:
         virtual_mic: Offer the cleaned microphone to other programs (PulseAudio and PipeWire).
         state: A file that remembers the room: loaded if it exists, and saved on closing.
         buffer_ms: The devices' buffer, 5 to 500. More survives a busier system, and adds delay.
-        profile, suppression, far_channels, mic_channels, tail_ms, max_delay_ms, noise_suppression:
+        profile, suppression, far_channels, mic_channels, tail_ms, max_delay_ms, noise_suppression,
+        keep_background:
             As for `EchoCanceller`. `None` is the saved state's value, or else the engine's default.
 
     Raises:
@@ -60,6 +61,7 @@ class LiveCanceller:
         tail_ms: float | None = None,
         max_delay_ms: float | None = None,
         noise_suppression: bool | None = None,
+        keep_background: bool | None = None,
     ) -> None:
         settings = {
             "profile": profile,
@@ -69,6 +71,7 @@ class LiveCanceller:
             "tail_ms": tail_ms,
             "max_delay_ms": max_delay_ms,
             "noise_suppression": noise_suppression,
+            "keep_background": keep_background,
         }
         config = LiveConfig(
             sample_rate=_whole_number("sample_rate", sample_rate, MIN_RATE, MAX_RATE),

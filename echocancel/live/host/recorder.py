@@ -46,6 +46,7 @@ class Recorder:
             file_argument(folder / _FAR),
             file_argument(folder / _MIC),
             "replay.wav",
+            "--no-line-up",
         ]
         for name, value in settings.items():
             flag = name.replace("_", "-")
