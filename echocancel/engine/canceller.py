@@ -167,6 +167,7 @@ class EchoCanceller:
         return replace(
             each[0],
             near_active=any(stats.near_active for stats in each),
+            uncancelled_delay_ms=each[0].delay_ms if each[0].status == "uncancelled" else None,
             bad_samples=self._mics.bad_samples,
             far_underruns=self._queue.underruns,
         )

@@ -44,3 +44,9 @@ class Stats:
 
     far_underruns: int = 0
     """Frames for which `capture` had no far end queued, and assumed silence."""
+
+    uncancelled_delay_ms: float | None = None
+    """From the far end to its echo while `status` is "uncancelled", and None otherwise.
+
+    It is negative if the far end arrives after its own echo, and else longer than `max_delay_ms`.
+    """

@@ -30,3 +30,4 @@ class LiveStats:
     """What is wrong at the moment, each with its remedy."""
     far_late: bool = False
     status: str = "idle"
+    uncancelled_delay_ms: float | None = None

@@ -28,6 +28,7 @@ _ENGINE_FIGURES = (
     "near_active",
     "bad_samples",
     "far_late",
+    "uncancelled_delay_ms",
     "status",
 )
 _ENGINE_SETTINGS = ("sample_rate", "far_channels", "mic_channels", "latency_samples", "suppression")
