@@ -35,6 +35,23 @@ def is_standard_output(path: Path) -> bool:
     return False
 
 
+def can_rewrite(stream: io.FileIO) -> bool:
+    """Whether a header can be written again in its place.
+
+    `seekable` is no guide: on Windows a pipe claims to be, and would get the second header as audio.
+    """
+    return stat.S_ISREG(os.fstat(stream.fileno()).st_mode) and not _appends(stream)
+
+
+def _appends(stream: io.FileIO) -> bool:
+    """After `>>`, every write goes to the end, wherever it is aimed."""
+    with suppress(ImportError):
+        import fcntl
+
+        return bool(fcntl.fcntl(stream, fcntl.F_GETFL) & os.O_APPEND)
+    return False
+
+
 class Pipe:
     """Each of its `taps` gets every byte."""
 

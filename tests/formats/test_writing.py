@@ -1,3 +1,5 @@
+import io
+import os
 import sys
 
 import numpy as np
@@ -5,10 +7,12 @@ import pytest
 import soundfile as sf
 import soxr
 
+from echocancel.formats.encoders import plain
+from echocancel.formats.raw import RawFormat
 from echocancel.formats.reading import open_recording
 from echocancel.formats.writing import check_destination, choose_encoding, writing_audio
 from tests.files.calls import RATE, load, save
-from tests.formats.inputs import HISS, error_db, read_with_losses
+from tests.formats.inputs import HISS, error_db, needs_pipes, read_with_losses
 
 
 def encoding_for(folder, mic_name, subtype, out_name, *, frames=RATE, rate=RATE, channels=1):
@@ -54,12 +58,25 @@ def test_an_8_bit_aiff_of_odd_length_keeps_its_length(tmp_path, subtype):
     assert sf.info(tmp_path / "b.aiff").frames == 1001
 
 
+@pytest.mark.filterwarnings("error::DeprecationWarning")
 @pytest.mark.parametrize(
     ("name", "rate", "coded_rate"),
-    [("b.m4a", RATE, RATE), ("b.m4a", 20_000, 22_050), ("b.webm", RATE, 48_000), ("b.webm", 44_100, 48_000)],
+    [
+        ("b.m4a", RATE, RATE),
+        ("b.m4a", 20_000, 22_050),
+        ("b.webm", RATE, 48_000),
+        ("b.webm", 44_100, 48_000),
+        ("b.opus", RATE, RATE),
+        ("b.opus", 22_050, 24_000),
+        ("b.opus", 44_100, 48_000),
+        ("b.opus", 96_000, 48_000),
+        ("b.mp3", 20_000, 22_050),
+        ("b.mp3", 96_000, 48_000),
+        ("b.ogg", 96_000, 96_000),
+    ],
 )
-def test_m4a_and_webm_keep_the_length_and_timing_of_each_channel(tmp_path, name, rate, coded_rate):
-    audio = np.c_[HISS, HISS[::-1]][: RATE + 160]
+def test_lossy_codecs_take_any_rate_and_keep_each_channels_timing(tmp_path, name, rate, coded_rate):
+    audio = np.c_[HISS, HISS[::-1]][: RATE + 320]
     encoding = encoding_for(tmp_path, "a.wav", "PCM_16", name, rate=rate, channels=2)
     with writing_audio(tmp_path / name, encoding) as write:
         for block in np.array_split(soxr.resample(audio, RATE, rate), 7):
@@ -69,6 +86,28 @@ def test_m4a_and_webm_keep_the_length_and_timing_of_each_channel(tmp_path, name,
     assert not losses.places
     with open_recording(tmp_path / name, None, max_rate=96000) as written:
         assert written.rate == coded_rate
+
+
+class WindowsPipe(io.FileIO):
+    """On Windows, a seek in a pipe succeeds and does nothing."""
+
+    def seekable(self):
+        return True
+
+    def seek(self, *_):
+        return 0
+
+    tell = seek
+
+
+@needs_pipes
+def test_a_pipe_that_claims_to_be_seekable_gets_one_header(tmp_path, monkeypatch):
+    os.mkfifo(path := tmp_path / "pipe")
+    with open(os.open(path, os.O_RDONLY | os.O_NONBLOCK), "rb") as reader:
+        monkeypatch.setattr(io, "FileIO", WindowsPipe)
+        with plain.writing(path, RawFormat("s16le", RATE, 1), None, as_wav=True) as write:
+            write(np.zeros((100, 1), np.float32))
+        assert reader.read()[44:] == bytes(200)
 
 
 def test_without_pyav_writing_m4a_names_the_extra(tmp_path, monkeypatch):
@@ -87,8 +126,7 @@ def test_more_than_4_gb_becomes_rf64_or_is_refused(tmp_path):
     ("name", "shape", "cause"),
     [
         ("b.txt", {}, "end its name"),
-        ("b.mp3", {"rate": 96000}, "96000 Hz"),
-        ("b.opus", {"rate": 44100}, "44100 Hz"),
+        ("b.mp3", {"channels": 3}, "3-channel"),
         ("b.flac", {"channels": 9}, "9-channel"),
         ("b.m4a", {"channels": 6}, "6-channel"),
         ("b.pcm", {}, "--raw"),

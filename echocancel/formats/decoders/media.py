@@ -232,8 +232,11 @@ def _opened(source: _Source) -> Iterator[Any]:
         else:
             descriptor = os.open(source, os.O_RDONLY | getattr(os, "O_BINARY", 0))
             stream, options = stack.enter_context(_FileForFFmpeg(descriptor)), _SEALED
+        # Tags need not be UTF-8. PyAV 19 always escapes such bytes, and older ones raise unless told to.
+        is_strict = int(av.__version__.partition(".")[0]) < 19
+        leniency: dict[str, Any] = {"metadata_errors": "surrogateescape"} if is_strict else {}
         try:
-            container = av.open(stream, "r", container_options=options, metadata_errors="replace")
+            container = av.open(stream, "r", container_options=options, **leniency)
         except (av.FFmpegError, OSError) as error:
             _raise_interruption(source)
             raise NotMedia(error.strerror) from None
@@ -264,7 +267,9 @@ def _samples(frame: Any) -> np.ndarray:
 
 def _in_words(stream: Any) -> str:
     codec, tags = stream.codec_context, {key.lower(): value for key, value in stream.metadata.items()}
-    title = tags.get("title") or tags.get("name")
+    title = (
+        (tags.get("title") or tags.get("name", "")).encode(errors="surrogateescape").decode(errors="replace")
+    )
     words = [f'"{title[:_MAX_TRACK_NAME]}"'] if title else []
     if codec is not None:
         words += [codec.name, f"{codec.sample_rate} Hz", channels_in_words(codec.layout.nb_channels)]

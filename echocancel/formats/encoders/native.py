@@ -9,7 +9,9 @@ from typing import Any
 
 import numpy as np
 import soundfile as sf
+import soxr
 
+from echocancel.formats.encoders.rates import coded_rate
 from echocancel.formats.headers import find_chunk, native_name, reading_at
 from echocancel.formats.raw import quantised
 
@@ -24,7 +26,7 @@ class WriteFailed(OSError):
 def can_write(**form: Any) -> bool:
     """`form` is soundfile's keywords."""
     try:
-        with sf.SoundFile(io.BytesIO(), "w", **form) as trial:
+        with sf.SoundFile(io.BytesIO(), "w", **_as_coded(form)) as trial:
             trial.write(np.zeros((1, trial.channels)))
     except sf.LibsndfileError:
         return False
@@ -33,10 +35,14 @@ def can_write(**form: Any) -> bool:
 
 @contextmanager
 def writing(path: Path, **form: Any) -> Iterator[Callable[[np.ndarray], None]]:
-    written = 0
+    coded, written, resampler = _as_coded(form), 0, None
+    if coded != form:
+        resampler = soxr.ResampleStream(form["samplerate"], coded["samplerate"], form["channels"])
 
-    def write(audio: np.ndarray) -> None:
+    def write(audio: np.ndarray, *, last: bool = False) -> None:
         nonlocal written
+        if resampler is not None:
+            audio = resampler.resample_chunk(np.ascontiguousarray(audio), last=last)
         try:
             file.write(_fitted(audio, file.subtype))
         except AssertionError:  # soundfile's way of saying that libsndfile wrote less than it was given
@@ -44,12 +50,18 @@ def writing(path: Path, **form: Any) -> Iterator[Callable[[np.ndarray], None]]:
         written += len(audio)
 
     try:
-        with sf.SoundFile(native_name(path), "w", **form) as file:
+        with sf.SoundFile(native_name(path), "w", **coded) as file:
             yield write
+            if resampler is not None:
+                write(np.zeros((0, file.channels), np.float32), last=True)
     except sf.LibsndfileError as error:
         raise WriteFailed(error.error_string) from None
     if form["format"] == "AIFF":
         _uncount_padding(path, written)
+
+
+def _as_coded(form: dict[str, Any]) -> dict[str, Any]:
+    return form | {"samplerate": coded_rate(form["subtype"], form["samplerate"])}
 
 
 def _fitted(audio: np.ndarray, subtype: str) -> np.ndarray:

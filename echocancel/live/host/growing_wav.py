@@ -2,11 +2,13 @@
 
 libsndfile writes the true length only when it closes a file, which a killed process never does. Here the
 header is rewritten after each block. Past 4 GB it becomes an RF64 header of the same size.
+A pipe gets one header, which gives no length.
 """
 
 from contextlib import suppress
 from pathlib import Path
 
+from echocancel.formats.pipes import can_rewrite
 from echocancel.formats.raw import RawFormat
 from echocancel.formats.wav import wav_header
 from echocancel.live.blocks import Block
@@ -17,14 +19,16 @@ class GrowingWav:
         self._path, self._layout = path, RawFormat("f32le", rate, channels)
         self._frames = 0
         self._file = path.open("wb", buffering=0)
-        self._append(self._header())
+        self._is_file = can_rewrite(self._file)
+        self._append(self._header() if self._is_file else wav_header(self._layout, None))
 
     def write(self, block: Block) -> None:
         self._append(self._layout.encode(block))
         self._frames += len(block)
-        self._file.seek(0)
-        self._file.write(self._header())
-        self._file.seek(self._size)
+        if self._is_file:
+            self._file.seek(0)
+            self._file.write(self._header())
+            self._file.seek(self._size)
 
     def close(self) -> None:
         self._file.close()

@@ -59,6 +59,13 @@ def test_several_tracks_are_listed_when_none_or_a_wrong_one_is_chosen(tmp_path):
             read_with_losses(file, track=TrackChoice(number))
 
 
+def test_a_title_that_is_not_utf8_does_no_harm(tmp_path):
+    path = two_tracks(tmp_path / "a.mkv", 0, "-c:a flac")
+    path.write_bytes(path.read_bytes().replace(b"Desk", b"Caf\xe9"))
+    assert '2 ("Caf\N{REPLACEMENT CHARACTER}", flac' in refusal(path)
+    assert error_db(HISS, read_with_losses(path, track=TrackChoice(1))[0]) < -70
+
+
 def test_years_of_silence_are_refused_and_a_clock_time_is_not_silence(tmp_path):
     with pytest.raises(ValueError, match="24 hours"):
         read_with_losses(two_tracks(tmp_path / "a.mkv", 1e8, "-c:a flac"), track=TrackChoice(2))
