@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from echocancel.engine import EchoCanceller, Stats, cancel
     from echocancel.live import LiveCanceller
 
+__version__ = "0.2.0"  # the build reads it from here
 __all__ = ["EchoCanceller", "LiveCanceller", "Stats", "cancel"]
 
 _HOMES = {"EchoCanceller": "engine", "Stats": "engine", "cancel": "engine", "LiveCanceller": "live"}

@@ -9,7 +9,9 @@ from typing import Annotated
 
 import typer
 
-from echocancel.cli._console import reporting_errors, say, showing_log
+import echocancel
+from echocancel._signals import unwinding_on_signals
+from echocancel.cli._console import reporting_errors, say, showing_log, silencing_c_libraries
 from echocancel.cli.batch import batch
 from echocancel.cli.devices import devices
 from echocancel.cli.live import live
@@ -29,15 +31,9 @@ app = typer.Typer(
 def _show_version(wanted: bool) -> None:
     if not wanted:
         return
-    from importlib.metadata import PackageNotFoundError, version
-
     from echocancel._native import library
 
-    try:
-        number = version("echocancel")
-    except PackageNotFoundError:
-        number = "(run from source, not installed)"
-    say(f"echocancel {number}")
+    say(f"echocancel {echocancel.__version__}")
     say(f"CPU variant: {library.loaded().variant}")
     raise typer.Exit
 
@@ -65,5 +61,5 @@ app.command()(devices)
 
 def main(arguments: list[str] | None = None) -> None:
     """Run the command line. It always ends by raising `SystemExit`."""
-    with showing_log(), reporting_errors():
+    with unwinding_on_signals(), silencing_c_libraries(), showing_log(), reporting_errors():
         app(arguments, prog_name="echocancel")

@@ -2,14 +2,17 @@
 
 `main` runs each command inside `reporting_errors`, so a command only raises: `ValueError` for bad
 input (exit 2), `OSError` or `RuntimeError` for a failure while running (exit 1).
+Python's development mode shows what is otherwise hidden: tracebacks, and what C libraries print.
 """
 
 import logging
-import signal
+import os
 import sys
+import threading
+import traceback
 import unicodedata
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, redirect_stderr, suppress
 from typing import TYPE_CHECKING, NoReturn, TextIO
 
 if TYPE_CHECKING:
@@ -50,12 +53,19 @@ def terminal() -> "Console":
     """A rich console on stderr, for bars and meters. It reads no markup in what it is given."""
     from rich.console import Console
 
-    return Console(stderr=True, markup=False, emoji=False, highlight=False)
+    console = Console(stderr=True, markup=False, emoji=False, highlight=False)
+    if not (os.isatty(0) or os.isatty(1)):  # rich would ask descriptor 2 next, which has been silenced
+        with suppress(OSError, ValueError):
+            console.width = os.get_terminal_size(sys.stderr.fileno()).columns or console.width
+    return console
 
 
 @contextmanager
 def reporting_errors() -> Iterator[None]:
-    """Turn the errors that users can meet into one line and an exit code."""
+    """Turn every error into one line and an exit code. One that ends another thread gets its line too."""
+    thread_hook = threading.excepthook
+    if not sys.flags.dev_mode:
+        threading.excepthook = lambda ended: note(f"error: {_unexpected(ended.exc_value or Exception())}")
     try:
         yield
     except ValueError as error:
@@ -66,16 +76,34 @@ def reporting_errors() -> Iterator[None]:
         fail("out of memory; use fewer channels or a shorter tail", FAILED)
     except KeyboardInterrupt:
         raise SystemExit(INTERRUPTED) from None
+    except Exception as error:
+        if sys.flags.dev_mode:
+            raise
+        fail(_unexpected(error), FAILED)
+    finally:
+        threading.excepthook = thread_hook
 
 
 @contextmanager
-def ending_on_sigterm() -> Iterator[None]:
-    """Let `kill` unwind the program as Ctrl-C does, so that it removes what it had half written."""
-    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    try:
+def silencing_c_libraries() -> Iterator[None]:
+    """Keep the terminal for Python's `sys.stderr` alone, here and in the processes that this one starts.
+
+    libmpg123, ALSA and JACK print straight to descriptor 2, even when all is well, and have no switch that
+    we can reach. What matters comes back from them as an error, or is found by the package's own checks.
+    """
+    with ExitStack() as stack:
+        if not sys.flags.dev_mode and sys.stderr is not None:
+            real = os.dup(2)
+            stack.callback(os.close, real)
+            encoding, errors = sys.stderr.encoding, sys.stderr.errors
+            if sys.stderr is sys.__stderr__:
+                moved = os.fdopen(real, "w", buffering=1, encoding=encoding, errors=errors, closefd=False)
+                stack.callback(_close_quietly, moved)
+                stack.enter_context(redirect_stderr(moved))
+            stack.callback(os.dup2, real, 2)
+            with open(os.devnull, "wb") as nowhere:
+                os.dup2(nowhere.fileno(), 2)
         yield
-    finally:
-        signal.signal(signal.SIGTERM, previous)
 
 
 @contextmanager
@@ -104,6 +132,23 @@ def showing_log() -> Iterator[None]:
 class _NoteHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         (warn if record.levelno >= logging.WARNING else note)(record.getMessage())
+
+
+def _unexpected(error: BaseException) -> str:
+    """Name the package that raised it, since a new version of a library is the likeliest cause."""
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)]
+    packages = (name.partition(".")[0] for name in reversed(modules))
+    package = next((name for name in packages if name and name not in sys.stdlib_module_names), "echocancel")
+    where = f"{package} {getattr(sys.modules.get(package), '__version__', '')}".strip()
+    return (
+        f"unexpected {type(error).__name__} in {where} ({error}); try another version of it, or set"
+        " PYTHONDEVMODE=1 to get a traceback for a bug report"
+    )
+
+
+def _close_quietly(stream: TextIO) -> None:
+    with suppress(OSError):  # the terminal may have gone
+        stream.close()
 
 
 def _write(line: str, stream: TextIO) -> None:

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from echocancel.cli import _options as options
-from echocancel.cli._console import BAD_INPUT, FAILED, ending_on_sigterm, note, say, warn
+from echocancel.cli._console import BAD_INPUT, FAILED, note, say, warn
 from echocancel.cli._progress import ProgressDisplay
 
 
@@ -46,7 +46,6 @@ def batch(
     work = Batch(source, target, options.file_settings(context))
     counts: Counter[str] = Counter()
     with (
-        ending_on_sigterm(),
         local_pool(jobs) if scheduler is None else cluster(scheduler) as executor,
         ProgressDisplay() as progress,
     ):

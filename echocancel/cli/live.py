@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from echocancel._signals import ENDING_SIGNALS
 from echocancel.cli import _options
 from echocancel.cli._console import note, say, warn
 
@@ -127,9 +128,8 @@ def _describe(opened: "Opened", virtual_mic: bool) -> None:
 def _ending_on_signals() -> Iterator[threading.Event]:
     """Turn Ctrl-C, `kill` and a closed terminal into a request to finish the files and end."""
     ending = threading.Event()
-    numbers = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
     # nohup ignores SIGHUP on purpose.
-    numbers = [n for n in numbers if n == signal.SIGINT or signal.getsignal(n) != signal.SIG_IGN]
+    numbers = [signal.SIGINT, *(n for n in ENDING_SIGNALS if signal.getsignal(n) != signal.SIG_IGN)]
     before = {number: signal.signal(number, lambda *_: ending.set()) for number in numbers}
     try:
         yield ending

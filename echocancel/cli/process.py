@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from echocancel.cli import _options as options
-from echocancel.cli._console import ending_on_closed_pipe, ending_on_sigterm, note, say, warn
+from echocancel.cli._console import ending_on_closed_pipe, note, say, warn
 from echocancel.cli._progress import ProgressDisplay
 
 if TYPE_CHECKING:
@@ -57,7 +57,7 @@ def process(
 
     settings = options.file_settings(context)
     tell = note if is_standard_output(out) else say
-    with ending_on_sigterm(), ending_on_closed_pipe(), ProgressDisplay() as progress:
+    with ending_on_closed_pipe(), ProgressDisplay() as progress:
         summary = process_files(far, mic, out, settings, state=state, report=report, progress=progress)
     if as_json:
         tell(json.dumps(asdict(summary)))

@@ -8,13 +8,14 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, Literal
 
+from echocancel._atomic import replacing
 from echocancel.files.diagnosis import Finding
 from echocancel.files.executors import stoppable
 from echocancel.files.folder_pairs import Pair, find_pairs
 from echocancel.files.processing import process_files
 from echocancel.files.settings import Settings
 from echocancel.formats.pipes import is_pipe
-from echocancel.formats.writing import replacing_file
+from echocancel.formats.writing import naming_output
 
 __all__ = ["Batch", "Outcome", "Settings"]
 
@@ -78,12 +79,12 @@ def _clean(pair: Pair, settings: Settings) -> Outcome:
                 raise ValueError(f"cannot read {pipe}: it is a pipe; give it to `echocancel process`")
             job = _job(pair, settings)
             pair.out.parent.mkdir(parents=True, exist_ok=True)
-            _record(pair).unlink(missing_ok=True)
-            summary = process_files(pair.far, pair.mic, pair.out, settings, progress=check_stop)
-            with replacing_file(_record(pair)) as temporary:
-                temporary.write_text(
-                    json.dumps(asdict(summary) | {"job": job, "bytes": pair.out.stat().st_size})
-                )
+            with replacing(_record(pair)) as temporary:  # first, to take an older record's permissions
+                _record(pair).unlink(missing_ok=True)
+                summary = process_files(pair.far, pair.mic, pair.out, settings, progress=check_stop)
+                record = asdict(summary) | {"job": job, "bytes": pair.out.stat().st_size}
+                with naming_output(_record(pair)):
+                    temporary.write_text(json.dumps(record))
     except ValueError as error:
         return Outcome(pair.name, "refused", str(error))
     except OSError as error:

@@ -13,6 +13,8 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
 
+from echocancel._signals import unwinding_on_signals
+
 MAX_JOBS = 61 if os.name == "nt" else 1_024  # Windows cannot wait on more processes than that
 _CONNECT_SECONDS = 10
 _PROCESSES = multiprocessing.get_context("spawn")  # forking a process that has threads can deadlock
@@ -161,7 +163,7 @@ def _control_groups(root: Path) -> Iterator[Path]:
 def _work(tasks: Connection, lifeline: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent hears Ctrl-C too, and closes the lifeline
     threading.Thread(target=_end_with, args=(lifeline,), daemon=True).start()
-    with suppress(EOFError, OSError):
+    with unwinding_on_signals(), suppress(EOFError, OSError):  # a closed terminal signals the workers too
         while True:
             task = tasks.recv()
             try:

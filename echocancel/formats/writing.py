@@ -159,7 +159,7 @@ def choose_encoding(path: Path, mic: Recording, frames: int | None, raw: RawForm
 @contextmanager
 def replacing_file(path: Path) -> Iterator[Path]:
     """Like `replacing`, with errors that name `path` and not its temporary stand-in."""
-    with _naming(path), replacing(path) as temporary:
+    with naming_output(path), replacing(path) as temporary:
         yield temporary
 
 
@@ -170,7 +170,7 @@ def writing_audio(path: Path, encoding: Encoding) -> Iterator[Write]:
     Raises `OSError` if the disk does not take it all, and `BrokenPipeError` once a pipe's reader has gone.
     """
     if is_pipe(path):
-        with _naming(path), _encoder(path, encoding) as write:
+        with naming_output(path), _encoder(path, encoding) as write:
             yield write
         return
     with replacing_file(path) as temporary:
@@ -221,7 +221,8 @@ def _encoder(path: Path, encoding: Encoding) -> AbstractContextManager[Write]:
 
 
 @contextmanager
-def _naming(path: Path) -> Iterator[None]:
+def naming_output(path: Path) -> Iterator[None]:
+    """Let an `OSError` say that it is `path` that cannot be written."""
     try:
         yield
     except BrokenPipeError:

@@ -69,20 +69,25 @@ def _serve(host: Sender, messages: Iterator[Message], ending: threading.Event) -
                 commands.append(message)
         orphaned.set()
 
-    def watch(parent: int) -> None:
+    def watch(parent: int | None) -> None:
         # A child that the host forked keeps the pipe open after the host's death, so the parent counts too.
-        while not orphaned.wait(_PARENT_POLL_SECONDS) and os.getppid() == parent:
+        while not orphaned.wait(_PARENT_POLL_SECONDS) and _parent() == parent:
             pass
         ending.set()
         _exit_after(_GRACE_SECONDS)
 
     threading.Thread(target=listen, daemon=True).start()
-    threading.Thread(target=watch, args=[os.getppid()], daemon=True).start()
+    threading.Thread(target=watch, args=[_parent()], daemon=True).start()
 
     from echocancel.live.audio.cleaning import CleaningLoop  # slow, so the host is watched meanwhile
 
     with ExitStack() as cleanup:
         CleaningLoop(config, host, cleanup).run(commands, ending)
+
+
+def _parent() -> int | None:
+    """Windows has no fork, and goes on naming a parent that has died, so there the pipe alone tells."""
+    return None if sys.platform == "win32" else os.getppid()
 
 
 def _take_over_pipes() -> tuple[Sender, Iterator[Message]]:
