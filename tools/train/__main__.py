@@ -18,7 +18,9 @@ def main() -> None:
     parser = script.parser(__doc__)
     parser.add_argument("material", metavar="MATERIAL", type=Path)
     parser.add_argument("work", metavar="WORK", type=Path)
-    parser.add_argument("--seed", type=int, default=SEED, help=f"the shipped weights have {SEED}")
+    parser.add_argument(
+        "--seed", type=int, default=SEED, help=f"of the examples and the fit (default: {SEED})"
+    )
     parser.add_argument("--jobs", type=int, help="processes (default: one for each core)")
     args = parser.parse_args()
 
