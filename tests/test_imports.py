@@ -59,10 +59,11 @@ def test_a_folder_imports_only_what_it_says(folder):
 
 def test_the_layers_run_one_way():
     ranks = {
-        "cli": 4,
-        "files": 3,
-        "live": 3,
-        "agents": 3,
+        "cli": 5,
+        "files": 4,
+        "live": 4,
+        "agents": 4,
+        "calls": 3,
         "engine": 2,
         "formats": 2,
         "filters": 1,

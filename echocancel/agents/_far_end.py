@@ -15,7 +15,9 @@ from echocancel.engine.stages.resampler import Resampler
 
 SAMPLE_BYTES = 2
 MAX_AHEAD_SECONDS = 600  # a speech service can run minutes ahead. This is 29 MB at 24 kHz.
-_KEPT_SECONDS = 10  # after it has played, for microphone packets that a stall has held up
+# Audio is kept for the first time after it has been read, in case the microphone's tie moves back. It waits
+# to be read for the second, for microphone packets that a stall has held up.
+_KEPT_SECONDS, _UNREAD_SECONDS = 3, 30
 # A run is tied to the microphone afresh once the two clocks have parted by this much. The engine has to find
 # the delay again each time, but with more slack the far end could fall behind its echo.
 _SLACK_SECONDS = 0.03
@@ -85,10 +87,16 @@ class _Run:
 
 class FarEnd:
     def __init__(self, jitter_seconds: float) -> None:
-        self._jitter = jitter_seconds
+        self.jitter_seconds = jitter_seconds
+        self._read_until = -math.inf
         self._runs: deque[_Run] = deque()
         self._open = False  # whether more audio may join the last run
         self._due_by = -math.inf  # when to give up on that audio
+
+    @property
+    def start(self) -> float:
+        """When the oldest run that is kept began to play."""
+        return self._runs[0].start if self._runs else math.inf
 
     @property
     def end(self) -> float:
@@ -98,7 +106,7 @@ class FarEnd:
     def add(self, pcm: bytes, rate: int, channels: int, now: float, at: float | None) -> None:
         """Lay audio at `at` or `now`, or behind what is still playing then."""
         end, sent = self.end, now if at is None else at
-        follows = self._open and sent <= end + (self._jitter if at is None else 0)
+        follows = self._open and sent <= end + (self.jitter_seconds if at is None else 0)
         start = end if follows else max(sent, end)
         if start + len(pcm) / (SAMPLE_BYTES * channels * rate) > now + MAX_AHEAD_SECONDS:
             raise ValueError(
@@ -109,16 +117,18 @@ class FarEnd:
             self._runs.append(_Run(start, rate, channels))
         self._runs[-1].extend(pcm)
         # The next piece is likely to be reported as long after it is sent as this one was.
-        self._open, self._due_by = True, max(self.end, now + (now - sent)) + self._jitter
-        while len(self._runs) > 1 and self._runs[0].end < now - _KEPT_SECONDS:
+        self._open, self._due_by = True, max(self.end, now + (now - sent)) + self.jitter_seconds
+        oldest = max(min(self._read_until, now) - _KEPT_SECONDS, now - _UNREAD_SECONDS)
+        while len(self._runs) > 1 and self._runs[0].end < oldest:
             self._runs.popleft()
-        self._runs[0].forget_before(now - _KEPT_SECONDS)
+        self._runs[0].forget_before(oldest)
 
-    def stop(self, now: float) -> None:
-        while self._runs and self._runs[-1].start >= now:
+    def stop(self, time: float) -> None:
+        """Drop what would play from `time` on."""
+        while self._runs and self._runs[-1].start >= time:
             self._runs.pop()
         if self._runs:
-            self._runs[-1].cut_at(now)
+            self._runs[-1].cut_at(time)
         self._open = False
 
     def untie(self) -> None:
@@ -128,7 +138,7 @@ class FarEnd:
 
     def is_awaited(self, mic_time: float, origin: float, now: float) -> bool:
         """Whether audio that plays before `mic_time` may still be reported."""
-        if not (self._open and self._jitter and now < self._due_by):
+        if not (self._open and self.jitter_seconds and now < self._due_by):
             return False
         run = self._runs[-1]
         tie = origin if run.origin is None else min(run.origin, origin + _SLACK_SECONDS)
@@ -138,6 +148,7 @@ class FarEnd:
         """Return what played beside `count` microphone samples, of which number 0 falls at `origin`."""
         out = np.zeros((count, channels), np.float32)
         start, stop = origin + index / rate, origin + (index + count) / rate
+        self._read_until = stop
         for run in self._runs:
             if run.start > stop + _SLACK_SECONDS:
                 break

@@ -1,14 +1,20 @@
-"""What both adapters put between a framework and the timeline, so that no fault goes unreported.
+"""The timeline as both adapters use it, so that no fault goes unreported and none reaches the framework.
 
 An exception would end Pipecat's input for good, and would make LiveKit pass the echo on.
 """
 
+import asyncio
+import json
 import logging
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
-from echocancel.agents._timeline import Pcm, Timeline, loop_time
+from echocancel.agents._hold import MAX_HOLD_MS
+from echocancel.agents._steady_clock import loop_time
+from echocancel.agents._timeline import REMEDIES, PathName, Pcm, Timeline
+from echocancel.engine import Stats
 
 _TAP_DUE_SECONDS = 3  # after the first packet. LiveKit's tap can only be added once the session has started.
 _REPEAT_SECONDS = 60  # a fault in every packet would otherwise be logged 50 times a second
@@ -21,27 +27,83 @@ def missing_framework(extra: str, error: ImportError) -> ImportError:
     )
 
 
-class Guard:
-    def __init__(self, timeline: Timeline, name: str, tap_advice: str) -> None:
-        self.timeline, self._name, self._tap_advice = timeline, name, tap_advice
+class Guard(Timeline):
+    _remedies = REMEDIES | {
+        "far_late": "put the playback tap right at the audio output, with nothing between that buffers; "
+        f"the microphone is held back for a late far end by at most {MAX_HOLD_MS} ms"
+    }
+
+    def __init__(self, source: str, tap_advice: str, jitter_ms: float, settings: dict[str, Any]) -> None:
+        self._log_source, self._tap_advice = source, tap_advice
+        super().__init__(clock=loop_time, jitter_ms=jitter_ms, **settings)
         self.has_tap = False
         self._tap_due: float | None = None
         self._logged_at: dict[str, float] = {}
+        self._ended_at_seconds: float | None = None
+        self._has_files = any(settings.get(name) is not None for name in ("record", "state"))
+
+    @property
+    def mic_channels(self) -> int:
+        return self._mic_channels
+
+    @property
+    def unplayed_seconds(self) -> float:
+        return self._far.end - self._clock.read()
+
+    def allow_jitter(self, jitter_ms: float) -> None:
+        self._far.jitter_seconds = jitter_ms / 1000
 
     def clean(self, mic: Pcm, rate: int, channels: int | None = None) -> bytes:
-        """Return what `Timeline.capture` does, or silence if it fails."""
+        """Return what `capture` does, or silence if it fails."""
+        if not self.has_tap:
+            self._miss_tap()
+        with self.reporting("could not clean the microphone, and passes on silence in its place"):
+            return self.capture(mic, rate, channels=channels)
+        return bytes(memoryview(mic).nbytes)
+
+    def _miss_tap(self) -> None:
         now = loop_time()
         if self._tap_due is None:
             self._tap_due = now + _TAP_DUE_SECONDS
-        if not self.has_tap and now > self._tap_due:
-            self.log(f"has no playback tap, so it removes no echo. {self._tap_advice}")
-        with self.reporting("could not clean the microphone, and passes on silence in its place"):
-            return self.timeline.capture(mic, rate, channels=channels)
-        return bytes(memoryview(mic).nbytes)
+        if now > self._tap_due:
+            self.warn("silent_far", "there is no playback tap, so no echo is removed", self._tap_advice)
 
-    def play(self, far: Pcm, rate: int, channels: int, at: float) -> None:
+    def play(self, far: Pcm, rate: int, channels: int, at: float | None = None) -> bool:
+        """Return whether the audio was taken."""
         with self.reporting("could not take the agent's audio, so the echo of it stays"):
-            self.timeline.playback(far, rate, channels=channels, at=at)
+            self.playback(far, rate, channels=channels, at=at)
+            return True
+        return False
+
+    def withdraw(self, seconds: float) -> None:
+        """The last of the audio that was noted has not been sent after all."""
+        if seconds:
+            with self._lock:
+                self._far.stop(self._far.end - seconds)
+
+    def end_call(self) -> "asyncio.Future[None] | None":
+        """Log the summary and close. On an event loop, another thread waits for the disk."""
+        seconds = self._mic.received_seconds
+        if seconds == self._ended_at_seconds:
+            return None
+        self._ended_at_seconds = seconds
+        with self.reporting("could not close the call"):
+            self._log.write(logging.INFO, f"the call has ended: {json.dumps(self.summary())}")
+            if self._has_files:
+                try:
+                    return asyncio.get_running_loop().run_in_executor(None, self._close_quietly)
+                except RuntimeError:  # there is no loop, or it is shutting down
+                    self.close()
+        return None
+
+    def _close_quietly(self) -> None:
+        with self.reporting("could not close the call"):
+            self.close()
+
+    def warn(self, code: str, message: str, remedy: str) -> None:
+        """Log a fault once, and keep it for the summary."""
+        with self._lock:
+            self._monitor.warn(code, message, remedy)
 
     @contextmanager
     def reporting(self, outcome: str) -> Iterator[None]:
@@ -56,4 +118,23 @@ class Guard:
         if now - self._logged_at.get(message, -math.inf) >= _REPEAT_SECONDS:
             self._logged_at[message] = now
             level, cause = (logging.WARNING, "") if error is None else (logging.ERROR, f": {error}")
-            logging.getLogger("echocancel").log(level, "%s %s%s", self._name, message, cause, exc_info=error)
+            self._log.write(level, f"{message}{cause}", error=error)
+
+
+class Adapter:
+    """What both adapters show of their timeline."""
+
+    _guard: Guard
+
+    @property
+    def stats(self) -> Stats:
+        """The canceller's. Its delay is about the round trip to the caller."""
+        return self._guard.stats
+
+    def summary(self) -> dict[str, Any]:
+        """Return the call's figures so far, as `Timeline.summary` does."""
+        return self._guard.summary()
+
+    def dump(self, folder: PathName) -> None:
+        """Write the call's last `keep_seconds` to a folder, as `Timeline.dump` does."""
+        self._guard.dump(folder)

@@ -2,9 +2,11 @@
 
 A packet's offset is the time at which it arrived, less the audio counted up to its end. The network only
 ever adds to it, so the least of the recent offsets is the tie. After a stall the offset falls back, as the
-packets that were held come in a burst. After a loss it stays up, by as much as was lost.
+packets that were held come in a burst. After a loss it stays up, by as much as was lost. An offset
+below all the others shows that the tie was too late, as when a call's first packets come in a burst.
 """
 
+import math
 import statistics
 from collections import deque
 from dataclasses import dataclass
@@ -23,6 +25,9 @@ STEADY_SECONDS = 0.002
 # Less takes a slow patch of network for a loss, and more keeps the caller's words waiting.
 _LEAST_PROOF_SECONDS, _MOST_PROOF_SECONDS = 0.1, 0.2
 _MOST_DOUBT_SECONDS = 0.5  # of audio behind a late packet, after which it is settled without that proof
+# Packets that are later than the first time, and are not lost, begin a backlog. It has cleared within the
+# second. Until then they say nothing of the tie, unless the backlog stops shrinking for the third.
+_BACKLOG_SECONDS, _CLEARED_SECONDS, _STUCK_SECONDS = 0.3, 0.03, 3.0
 
 
 @dataclass
@@ -42,11 +47,35 @@ class Packet:
         return self.arrived - self.end
 
 
+class _Backlog:
+    """Follows the packets that a stall has held up, however long they take to come."""
+
+    def __init__(self) -> None:
+        self._least_behind = math.inf  # infinite while there is none
+        self._last_arrival = self._stuck_for = 0.0
+
+    def includes(self, behind: float, arrived: float) -> bool:
+        """Take the next packet, which is `behind` seconds later than the tie."""
+        waited, self._last_arrival = arrived - self._last_arrival, arrived
+        if behind <= (_BACKLOG_SECONDS if self._least_behind == math.inf else _CLEARED_SECONDS):
+            self._least_behind = math.inf
+            return False
+        if behind < self._least_behind:
+            self._least_behind, self._stuck_for = behind, 0.0
+        else:
+            self._stuck_for += min(waited, _BACKLOG_SECONDS)  # a further stall is no sign of being stuck
+        return self._stuck_for < _STUCK_SECONDS
+
+
 class MicClock:
     def __init__(self) -> None:
         self.origin = 0.0
         """Add this to the microphone's time to get the clock's."""
+        self.is_rushing = False
+        """Whether the newest packet came sooner than the tie allows, which may then move further yet."""
+        self.lost_seconds = 0.0
         self._counted, self._placed = 0.0, 0
+        self._least, self._backlog = math.inf, _Backlog()
         self._offsets: deque[float] = deque()
         self._lengths: deque[float] = deque()
         self._doubted: deque[Packet] = deque()
@@ -56,13 +85,28 @@ class MicClock:
         """Whether too few packets have come to know the network by."""
         return self._placed <= _FEW_PACKETS
 
+    @property
+    def next_start(self) -> float:
+        """The time by the clock at which the next packet's audio begins, if none is lost."""
+        return self.origin + self._counted
+
     def place(self, audio: np.ndarray, seconds: float, now: float) -> Packet:
         """Give a packet its place. Later calls settle one that is returned in doubt."""
         packet = Packet(audio, seconds, now, self._counted)
-        self._counted, self._placed = packet.end, self._placed + 1
+        self._counted = packet.end
+        early = self._least - packet.offset
+        self.is_rushing = early > seconds / 3  # a backlog that clears at twice the pace gains a half
+        if not self.is_rushing:
+            self._placed += 1
+        elif self.is_new:  # the packets so far were held up, and say nothing of the network
+            self._offsets.clear()
+            self._lengths.clear()
+        else:  # audio that was taken for lost has come after all
+            self.lost_seconds = max(self.lost_seconds - early, 0.0)
         self._doubted.append(packet)
         while self._doubted and (lost := self._lost_before(self._doubted[0])) is not None:
             self._counted += lost
+            self.lost_seconds += lost
             for later in self._doubted:
                 later.start += lost
             self._settle(self._doubted.popleft())
@@ -70,9 +114,9 @@ class MicClock:
 
     def _lost_before(self, packet: Packet) -> float | None:
         """Return the seconds of audio missing before the oldest packet in doubt, or None if not known yet."""
-        if not self._offsets:
+        if not self._offsets or packet.offset <= self._least + packet.seconds / 3:
             return 0.0
-        least, usual = min(self._offsets), statistics.median(self._offsets)
+        least, usual = self._least, statistics.median(self._offsets)
         jitter = 2 * (usual - least) + packet.seconds / 3  # short of the step that one lost packet makes
         if self.is_new:
             jitter = max(jitter, _ASSUMED_JITTER_SECONDS)
@@ -95,11 +139,13 @@ class MicClock:
 
     def _settle(self, packet: Packet) -> None:
         packet.in_doubt = False
+        if self._backlog.includes(packet.offset - self._least, packet.arrived):
+            return
         self._offsets.append(packet.offset)
         self._lengths.append(packet.seconds)
         while len(self._lengths) > _MEMORY_PACKETS or sum(self._lengths) - self._lengths[0] > _MEMORY_SECONDS:
             self._offsets.popleft()
             self._lengths.popleft()
-        least = min(self._offsets)
+        least = self._least = min(self._offsets)
         if self.is_new or abs(least - self.origin) > STEADY_SECONDS:
             self.origin = least

@@ -1,77 +1,97 @@
 """Timeline: an EchoCanceller for a server whose two streams share nothing but a clock."""
 
-import asyncio
 import math
-import time
-from collections import deque
+import os
 from collections.abc import Callable
-from numbers import Integral
-from typing import Any
+from dataclasses import asdict
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any, Self
 
 import numpy as np
 
-from echocancel._limits import MAX_FAR_CHANNELS, MAX_MIC_CHANNELS, MAX_RATE, MIN_RATE
+from echocancel._limits import MAX_DELAY_MS, MAX_FAR_CHANNELS, MAX_MIC_CHANNELS, MAX_RATE, MIN_RATE
 from echocancel._locks import Rank, fork_safe_lock
 from echocancel.agents._far_end import SAMPLE_BYTES, FarEnd
-from echocancel.agents._mic_clock import STEADY_SECONDS, MicClock, Packet
-from echocancel.engine import EchoCanceller, Stats
+from echocancel.agents._hold import MAX_HOLD_MS
+from echocancel.agents._kept_canceller import KeptCanceller
+from echocancel.agents._mic_stream import MicStream
+from echocancel.agents._steady_clock import SteadyClock, loop_time
+from echocancel.calls.log import CallLog
+from echocancel.calls.monitor import Monitor
+from echocancel.engine import Stats
 
 Pcm = bytes | bytearray | memoryview
+PathName = str | os.PathLike[str]
 
 DEFAULT_JITTER_MS = 60  # a timer on a busy event loop, and about what a caller's jitter buffer hides
 _MAX_JITTER_MS = 500
 _MAX_PACKET_SECONDS = 60
-_FIRST_RATE = 16_000  # for checking the settings before the microphone's rate is known
-# The far end is read this far behind the microphone, so that a turn is known before its first sample is due.
-# It comes off the echo's delay, so the round trip to the caller must be longer.
-_LAG_SECONDS = STEADY_SECONDS + 0.003
+_MAX_KEEP_SECONDS = 600  # 77 MB at 16 kHz
 
-
-def loop_time() -> float:
-    try:
-        return asyncio.get_running_loop().time()
-    except RuntimeError:
-        return time.monotonic()
+REMEDIES = {
+    "far_late": "call playback as the audio is sent, or give that time as `at`, and call capture as packets "
+    f"arrive; the microphone is held back for a late far end by at most {MAX_HOLD_MS} ms",
+    "delay_out_of_range": f"raise max_delay_ms (at most {MAX_DELAY_MS}), or find what buffers the audio on "
+    "its way to the caller or back",
+    "clipping": "have the caller turn down the loudspeaker or the microphone's gain, "
+    'or use suppression="strong"',
+}
 
 
 class Timeline:
     """Removes an agent's echo from a caller's microphone, given each stream as it passes.
 
     Audio is 16-bit little-endian PCM with its channels interleaved, at 8000 to 96000 Hz. The rates of the
-    two ends may differ, and may change. Threads that share a timeline take turns.
+    two ends may differ, and may change. Threads that share a timeline take turns. Faults are logged on the
+    `echocancel` logger.
 
     Args:
         clock: returns the time in seconds. The default is the running event loop's, or `time.monotonic`.
         jitter_ms: how late a piece of the agent's audio may be and still follow on without a gap, 0 to 500.
-        settings: EchoCanceller's keywords.
+        name: the call's name, for its log lines and its summary.
+        record: a folder in which to keep the call's audio, and the command that replays it.
+        keep_seconds: how much of the newest audio to keep in memory for `dump`, 0 to 600.
+        state: a file that remembers the room: loaded if it exists, and saved by `close`.
+        settings: EchoCanceller's keywords. Here `keep_background` is on by default.
 
     Raises:
-        ValueError: a setting is out of range.
+        ValueError: a setting is out of range, or the state is damaged or was saved with other settings.
         TypeError: there is no such setting.
     """
 
+    _log_source, _remedies = "Timeline", REMEDIES
+
     def __init__(
-        self, *, clock: Callable[[], float] = loop_time, jitter_ms: float = DEFAULT_JITTER_MS, **settings: Any
+        self,
+        *,
+        clock: Callable[[], float] = loop_time,
+        jitter_ms: float = DEFAULT_JITTER_MS,
+        name: str | None = None,
+        record: PathName | None = None,
+        keep_seconds: float = 0,
+        state: PathName | None = None,
+        **settings: Any,
     ) -> None:
         if not callable(clock):
             raise TypeError(f"clock is {clock!r}; give a function that returns seconds, like time.monotonic")
-        if not (isinstance(jitter_ms, int | float) and 0 <= jitter_ms <= _MAX_JITTER_MS):
-            raise ValueError(f"jitter_ms is {jitter_ms!r}; give a number from 0 to {_MAX_JITTER_MS}")
+        _check_range("jitter_ms", jitter_ms, _MAX_JITTER_MS)
+        _check_range("keep_seconds", keep_seconds, _MAX_KEEP_SECONDS)
         if "sample_rate" in settings:
             raise TypeError("sample_rate is not a setting, because it comes with the audio; leave it out")
-        self._clock, self._settings, self._turn = clock, settings, fork_safe_lock(Rank.TIMELINE)
+        self._lock, self._log = fork_safe_lock(Rank.TIMELINE), CallLog(self._log_source, name)
+        self._clock = SteadyClock(clock, self._log)
+        self._monitor = Monitor(self._log, self._remedies)
         self._far = FarEnd(jitter_ms / 1000)
-        self._open_mic(_FIRST_RATE, settings.get("mic_channels", 1))
-        self._mic_channels = self._canceller.mic_channels
-
-    def _open_mic(self, rate: int, channels: int) -> None:
-        settings: dict[str, Any] = {"keep_background": True} | self._settings | {"mic_channels": channels}
-        self._canceller = EchoCanceller(rate, **settings)
-        self._mic_clock = MicClock()
-        self._waiting: deque[Packet] = deque()
-        self._index: int | None = None  # of the next sample for the engine, in the microphone's time
-        self._is_real = np.ones(self._canceller.latency_samples, bool)  # for each sample inside the engine
-        self._cleaned = np.zeros((0, channels), np.int16)
+        self._kept = KeptCanceller(
+            {"keep_background": True} | settings,
+            self._log,
+            None if record is None else _path("record", record),
+            keep_seconds,
+            None if state is None else _path("state", state),
+        )
+        self._mic = MicStream(self._far, self._kept, self._monitor)
+        self._mic_channels = self._kept.canceller.mic_channels
 
     def playback(self, far: Pcm, sample_rate: int, *, channels: int = 1, at: float | None = None) -> None:
         """Note audio as it is sent. It plays now, or after what is still playing. Up to 600 s may wait.
@@ -82,19 +102,23 @@ class Timeline:
         if at is not None and not (isinstance(at, int | float) and math.isfinite(at)):
             raise ValueError(f"at is {at!r}; give a time in seconds by the timeline's clock, or None for now")
         if pcm:
-            with self._turn:
-                self._far.add(pcm, sample_rate, channels, self._clock(), at)
+            with self._lock:
+                now = self._clock.read()
+                self._far.add(
+                    pcm, sample_rate, channels, now, at if at is None else at + self._clock.correction
+                )
 
     def stop_playback(self) -> None:
         """Drop what has not played yet. Call it when you tell the caller's end to do the same."""
-        with self._turn:
-            self._far.stop(self._clock())
+        with self._lock:
+            # Audio that is noted late has got further than the clock says.
+            self._far.stop(self._clock.read() + self._mic.hold.ms / 1000)
 
     def capture(self, mic: Pcm, sample_rate: int, *, channels: int | None = None) -> bytes:
         """Return a packet of up to 60 s without its echo. Call it as soon as the packet arrives.
 
-        While it is unclear which far end goes with a packet, nothing comes back for it, and a later call
-        returns it too. `channels` defaults to the `mic_channels` setting.
+        While it is unclear which far end goes with some audio, it is held, and a later call returns it too.
+        `channels` defaults to the `mic_channels` setting.
         """
         channels = self._mic_channels if channels is None else channels
         pcm = _checked("mic", mic, sample_rate, channels, MAX_MIC_CHANNELS)
@@ -107,71 +131,70 @@ class Timeline:
             )
         if not pcm:
             return b""
-        with self._turn:
-            now = self._clock()
-            if (sample_rate, channels) != (self._canceller.sample_rate, self._canceller.mic_channels):
-                self._open_mic(sample_rate, channels)
-            origin = self._origin
-            self._waiting.append(self._mic_clock.place(audio, seconds, now))
-            if self._mic_clock.is_new and self._origin != origin:  # the engine has little to unlearn yet
-                self._far.untie()
-            cleaned = []
-            while self._waiting and not self._must_wait(self._waiting[0], now):
-                cleaned.append(self._clean(self._waiting.popleft()))
-            return b"".join(cleaned)
+        with self._lock:
+            return self._mic.clean(audio, sample_rate, self._clock.read(self._mic.due(seconds)))
 
     @property
     def stats(self) -> Stats:
         """The canceller's. Its delay is the round trip to the caller."""
-        return self._canceller.stats
+        return self._kept.canceller.stats
 
-    @property
-    def _origin(self) -> float:
-        return self._mic_clock.origin - _LAG_SECONDS
+    def summary(self) -> dict[str, Any]:
+        """Return the call's figures so far, in a form that `json.dumps` takes."""
+        with self._lock:
+            stats, mic, monitor = self.stats, self._mic, self._monitor
+            delay_ms = stats.delay_ms if stats.uncancelled_delay_ms is None else stats.uncancelled_delay_ms
+            return {
+                "name": self._log.name,
+                "seconds": round(mic.received_seconds + mic.lost_seconds, 2),
+                "status": stats.status,
+                "delay_ms": None if delay_ms is None else round(delay_ms, 1) + 0.0,
+                "delay_changes": monitor.delay_changes,
+                "echo_removed_db": monitor.echo_removed_db,
+                "lost_seconds": round(mic.lost_seconds, 2),
+                "hold_ms": mic.hold.ms,
+                "longest_hold_ms": round(1000 * mic.longest_wait_seconds, 1),
+                "warnings": [asdict(finding) for finding in monitor.warnings.values()],
+            }
 
-    def _echo_seconds(self) -> float:
-        """Return how long the far end can be heard after it is sent."""
-        delay_ms = self._canceller.stats.delay_ms
-        return (
-            (self._canceller.max_delay_ms if delay_ms is None else delay_ms) + self._canceller.tail_ms
-        ) / 1000
+    def dump(self, folder: PathName) -> None:
+        """Write the last `keep_seconds` of the call to a folder. It waits for the disk; the call does not.
 
-    def _may_echo(self, mic_time: float) -> bool:
-        return self._origin + mic_time < self._far.end + self._echo_seconds()
+        Raises:
+            ValueError: `keep_seconds` is 0, or `folder` is a file or is being recorded in.
+            OSError: the files cannot be written.
+        """
+        with self._lock:
+            write = self._kept.dump(_path("folder", folder))
+        write()
 
-    def _must_wait(self, packet: Packet, now: float) -> bool:
-        if packet.in_doubt and self._may_echo(packet.start):
-            return True
-        return self._far.is_awaited(packet.end, self._origin, now)
+    def close(self) -> None:
+        """Finish the recording and save the state, and wait for the disk. A failure is logged.
 
-    def _clean(self, packet: Packet) -> bytes:
-        start = round(packet.start * self._canceller.sample_rate)
-        if self._index is None or start > self._index + 1:  # a lone sample is only rounding
-            self._bridge(start)
-        self._run(packet.audio, real=True)
-        out, self._cleaned = self._cleaned[: len(packet.audio)], self._cleaned[len(packet.audio) :]
-        return out.astype("<i2", copy=False).tobytes()
+        Audio that comes afterwards is still cleaned, but is not recorded.
+        """
+        with self._lock:
+            complete = self._kept.close()
+        complete()
 
-    def _bridge(self, stop: int) -> None:
-        """Give the engine the far end that it missed, as far back as can still echo, beside silence."""
-        rate = self._canceller.sample_rate
-        count = round(self._echo_seconds() * rate)
-        if not self._may_echo((stop if self._index is None else self._index) / rate):
-            count = 0
-        elif self._index is not None:
-            count = min(count, stop - self._index)
-        self._index = stop - count
-        self._run(np.zeros((count, self._canceller.mic_channels), np.int16), real=False)
+    def __enter__(self) -> Self:
+        return self
 
-    def _run(self, mic: np.ndarray, *, real: bool) -> None:
-        """Cancel, and keep the output that stems from real packets."""
-        assert self._index is not None
-        canceller, count = self._canceller, len(mic)
-        far = self._far.read(self._index, count, canceller.sample_rate, canceller.far_channels, self._origin)
-        out = canceller.process(far, mic)
-        is_real = np.concatenate([self._is_real, np.full(count, real)])
-        self._cleaned = np.concatenate([self._cleaned, out[is_real[:count]]])
-        self._index, self._is_real = self._index + count, is_real[count:]
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def _check_range(name: str, value: Any, most: int) -> None:
+    if not (isinstance(value, Real) and 0 <= float(value) <= most):
+        raise ValueError(f"{name} is {value!r}; give a number from 0 to {most}")
+
+
+def _path(name: str, value: Any) -> Path:
+    if not isinstance(value, str | os.PathLike):
+        raise TypeError(f"{name} is {value!r}; give a path")
+    if not os.fspath(value):
+        raise ValueError(f"{name} is empty; give a path")
+    return Path(value)
 
 
 def _checked(name: str, audio: Any, rate: Any, channels: Any, most_channels: int) -> bytes:

@@ -1,12 +1,14 @@
 """EchoProcessor: the timeline as a LiveKit frame processor, with a tap on the session's audio output."""
 
+import asyncio
 import math
+import sys
+from collections.abc import Iterator
 from typing import Any
 
 from echocancel.agents._far_end import SAMPLE_BYTES
-from echocancel.agents._guard import Guard, missing_framework
-from echocancel.agents._timeline import Timeline, loop_time
-from echocancel.engine import Stats
+from echocancel.agents._guard import Adapter, Guard, missing_framework
+from echocancel.agents._steady_clock import loop_time
 
 try:
     from livekit import rtc
@@ -17,18 +19,27 @@ except ImportError as error:
 __all__ = ["EchoProcessor"]
 
 _TAP_LINE = "session.output.audio = echo.playback_tap(session.output.audio)"
-_TAP_ADVICE = f"After session.start, add: {_TAP_LINE}"
+_TAP_ADVICE = f"after session.start, add: {_TAP_LINE}"
+_CONSOLE_ADVICE = "try the agent in a room, with the dev command"
+_INPUT_ADVICE = (
+    "check that the caller publishes a microphone, and that the processor is in the room's "
+    "AudioInputOptions(noise_cancellation=...). It never runs in console mode, or on an input of your own"
+)
+# After the agent begins to speak, the microphone is missed this soon: with no room, and in a room, where a
+# caller may take a while to allow it.
+_MIC_DUE_SECONDS, _MIC_DUE_IN_ROOM_SECONDS = 2, 30
+_ROOM_INPUT_MODULE = "livekit.agents.voice.room_io"
 _TICKS_PER_SECOND = 100  # WebRTC moves audio in blocks of 10 ms
 _SOURCE_TICKS = 20  # that the room's output keeps queued, and throws away on a pause
 _KEPT_SECONDS = 1  # of speech that should have played, in case the room reports that it broke off earlier
 
 
-class EchoProcessor(rtc.FrameProcessor[rtc.AudioFrame]):
+class EchoProcessor(Adapter, rtc.FrameProcessor[rtc.AudioFrame]):
     """Removes the agent's echo from one call. Give it to the room's input as `noise_cancellation`.
 
     Args:
         then: a frame processor of your own, which gets the audio once the echo is gone.
-        settings: EchoCanceller's keywords.
+        settings: Timeline's `name`, `record`, `keep_seconds` and `state`, and EchoCanceller's keywords.
 
     Raises:
         ValueError: a setting is out of range.
@@ -42,21 +53,21 @@ class EchoProcessor(rtc.FrameProcessor[rtc.AudioFrame]):
                 "inside LiveKit's native library and cannot be chained"
             )
         # The output is handed its audio before it plays, so none is ever worth waiting for.
-        self._guard = Guard(Timeline(clock=loop_time, jitter_ms=0, **settings), "EchoProcessor", _TAP_ADVICE)
+        self._guard = Guard("EchoProcessor", _TAP_ADVICE, 0, settings)
+        self._mic_watch = _MicWatch(self._guard)
         self._then, self._enabled = then, True
 
     def playback_tap(self, output: io.AudioOutput) -> io.AudioOutput:
         """Return an output to set as `session.output.audio`, which passes everything on to `output`."""
         if not isinstance(output, io.AudioOutput):
-            raise TypeError(f"output is {output!r}, and not the session's audio output. {_TAP_ADVICE}")
-        link = output
-        while link is not None and not (isinstance(link, _PlaybackTap) and link._guard is self._guard):
-            link = link.next_in_chain
-        return _PlaybackTap(self._guard, output) if link is None else output  # on_enter may run many times
-
-    @property
-    def stats(self) -> Stats:
-        return self._guard.timeline.stats
+            raise TypeError(
+                f"output is {output!r}, and not the session's audio output. "
+                f"After session.start, add: {_TAP_LINE}"
+            )
+        if any(isinstance(link, _PlaybackTap) and link._guard is self._guard for link in _chain(output)):
+            return output  # on_enter may run many times
+        self._mic_watch.note_output(output)
+        return _PlaybackTap(self._guard, self._mic_watch, output)
 
     @property
     def enabled(self) -> bool:
@@ -65,20 +76,30 @@ class EchoProcessor(rtc.FrameProcessor[rtc.AudioFrame]):
     @enabled.setter
     def enabled(self, value: bool) -> None:
         self._enabled = value
+        self._mic_watch.stop()  # LiveKit gives no frames to a processor that is off
 
     # The rest are the methods that rtc.FrameProcessor has its subclasses fill in.
 
     def _process(self, frame: rtc.AudioFrame) -> rtc.AudioFrame:
         if not (self._enabled and frame.samples_per_channel):
             return frame
+        self._mic_watch.stop()
+        # Live frames come from `rtc.AudioStream`. The room's input itself hands over only the pre-connect
+        # buffer: old audio with no echo in it, at any rate, and out of turn. No frame says which it is.
+        if sys._getframe(1).f_globals.get("__name__", "").startswith(_ROOM_INPUT_MODULE):
+            return self._passed_on(frame, bytes(frame.data))
         pcm = self._guard.clean(frame.data, frame.sample_rate, frame.num_channels)
         if not pcm:  # it comes with a later frame. LiveKit's gain control cannot take an empty one.
             return _like(
                 frame, bytes(SAMPLE_BYTES * frame.num_channels * (frame.sample_rate // _TICKS_PER_SECOND))
             )
+        return self._passed_on(frame, pcm)
+
+    def _passed_on(self, frame: rtc.AudioFrame, pcm: bytes) -> rtc.AudioFrame:
         if self._then is not None and self._then.enabled:
             with self._guard.reporting("goes on without the processor behind it, which failed"):
                 size = frame.data.nbytes  # it may rely on frames of one size
+                pcm = bytes(-len(pcm) % size) + pcm  # they fall short only as a hold changes
                 parts = [
                     self._then._process(_like(frame, pcm[i : i + size])) for i in range(0, len(pcm), size)
                 ]
@@ -86,6 +107,8 @@ class EchoProcessor(rtc.FrameProcessor[rtc.AudioFrame]):
         return _like(frame, pcm)
 
     def _close(self) -> None:
+        self._mic_watch.stop()
+        self._guard.end_call()
         if self._then is not None:
             self._then._close()
 
@@ -114,6 +137,47 @@ def _like(frame: rtc.AudioFrame, pcm: bytes) -> rtc.AudioFrame:
     )
 
 
+def _chain(output: io.AudioOutput | None) -> Iterator[io.AudioOutput]:
+    while output is not None:
+        yield output
+        output = output.next_in_chain
+
+
+class _MicWatch:
+    """Says so if the processor is never run. Only a room's input runs it, and console mode has no room."""
+
+    def __init__(self, guard: Guard) -> None:
+        self._guard, self._is_over = guard, False
+        self._due_seconds = _MIC_DUE_SECONDS
+        self._timer: asyncio.TimerHandle | None = None
+
+    def note_output(self, output: io.AudioOutput) -> None:
+        labels = [link.label for link in _chain(output)]
+        if any("Console" in label for label in labels):
+            self._guard.warn(
+                "silent_mic",
+                "LiveKit's console mode never runs the processor, so it removes no echo",
+                _CONSOLE_ADVICE,
+            )
+        elif "RoomIO" in labels:
+            self._due_seconds = _MIC_DUE_IN_ROOM_SECONDS
+
+    def note_speech(self) -> None:
+        if self._timer is None and not self._is_over:
+            message = (
+                "the agent speaks, but the processor has been given no microphone, so it removes no echo"
+            )
+            self._timer = asyncio.get_running_loop().call_later(
+                self._due_seconds, self._guard.warn, "silent_mic", message, _INPUT_ADVICE
+            )
+
+    def stop(self) -> None:
+        self._is_over = True
+        if self._timer is not None:
+            self._timer.cancel()
+            self._timer = None
+
+
 class _Speech:
     """One segment of the agent's speech, and how much of it is on the timeline. Places are in frames."""
 
@@ -140,18 +204,19 @@ class _Speech:
 
     def break_off(self, played_seconds: float) -> None:
         """The room has paused. It will go on after the audio that it had queued."""
-        self._guard.timeline.stop_playback()
+        self._guard.stop_playback()
         ticks = math.ceil(played_seconds * _TICKS_PER_SECOND) + _SOURCE_TICKS
         self._laid = max(min(ticks * self._rate // _TICKS_PER_SECOND, self._laid), self._forgotten)
         self._ends_at = -math.inf
 
 
 class _PlaybackTap(io.AudioOutput):
-    def __init__(self, guard: Guard, output: io.AudioOutput) -> None:
+    def __init__(self, guard: Guard, mic_watch: _MicWatch, output: io.AudioOutput) -> None:
         super().__init__(
             label="EchoProcessor", capabilities=io.AudioOutputCapabilities(pause=True), next_in_chain=output
         )
-        self._guard, self._is_paused, self._is_used = guard, False, False
+        self._guard, self._mic_watch = guard, mic_watch
+        self._is_paused = self._is_used = False
         self._speech: _Speech | None = None
         self.on("playback_started", self._note_start)
         self.on("playback_progressed", self._note_progress)
@@ -169,6 +234,7 @@ class _PlaybackTap(io.AudioOutput):
         self._guard.has_tap = self._is_used = True
         await self.next_in_chain.capture_frame(frame)  # it waits here until the caller has subscribed
         await super().capture_frame(frame)
+        self._mic_watch.note_speech()
         if self._speech is None:
             self._speech = _Speech(self._guard, frame.sample_rate, frame.num_channels)
         self._speech.extend(frame)
@@ -181,7 +247,7 @@ class _PlaybackTap(io.AudioOutput):
 
     def clear_buffer(self) -> None:
         self._speech = None
-        self._guard.timeline.stop_playback()
+        self._guard.stop_playback()
         self.next_in_chain.clear_buffer()
 
     def pause(self) -> None:
@@ -208,4 +274,4 @@ class _PlaybackTap(io.AudioOutput):
     def _note_finish(self, event: io.PlaybackFinishedEvent) -> None:
         self._speech = None
         if event.interrupted:
-            self._guard.timeline.stop_playback()
+            self._guard.stop_playback()

@@ -14,7 +14,7 @@ from echocancel.engine.config import Config, checked_config
 
 FORMAT_VERSION = 3
 LOUDEST_PATH = 1e9  # a weight: the loudest microphone, over a far end too faint to count
-_MAX_BYTES = 1 << 29  # unpacked; the largest settings allowed make a little over 400 MB
+MAX_BYTES = 1 << 29  # unpacked; the largest settings allowed make a little over 400 MB
 _MAX_MAGNITUDE = 1e18  # float32 can still square it
 _MIGRATED_LEAK = 1e-3  # low, so that no group of taps is dropped before the true figure is known
 
@@ -87,8 +87,8 @@ def damaged(path: str | os.PathLike[str], cause: str) -> ValueError:
 
 def _read_arrays(file: io.BufferedReader) -> Learned:
     with zipfile.ZipFile(file) as archive:
-        if sum(member.file_size for member in archive.infolist()) > _MAX_BYTES:
-            raise ValueError(f"it unpacks to more than {_MAX_BYTES >> 20} MB")
+        if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
+            raise ValueError(f"it unpacks to more than {MAX_BYTES >> 20} MB")
         # Reading each member whole makes zipfile verify its checksum.
         return {
             name.removesuffix(".npy"): np.load(io.BytesIO(archive.read(name)), allow_pickle=False)

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from echocancel._atomic import replacing
-from echocancel.files.diagnosis import Finding
+from echocancel.calls.findings import Finding
 from echocancel.files.executors import stoppable
 from echocancel.files.folder_pairs import Pair, find_pairs
 from echocancel.files.processing import process_files

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from echocancel._limits import MAX_DELAY_MS
+from echocancel.calls.clipping import CLIPPED_SHARE
+from echocancel.calls.findings import Finding, clipping, out_of_reach
 from echocancel.files.measuring import Levels
 from echocancel.files.start_offset import MAX_OFFSET_SECONDS, StartOffset
 from echocancel.formats.reading import Losses
@@ -13,22 +15,9 @@ _SAME_SHARE = 1e-3  # a copy at another bit depth differs by less; no real echo 
 _SILENT_DBFS = -55.0  # for the loudest 100 ms. In real calls, speech reached -30 or more.
 _SHORTEST_SECONDS = 1.0  # in less, an echo cannot be told from chance
 _LATE_SECONDS = 1.0
-_CLIPPED_SHARE = 1e-3  # real calls that cancel well touch full scale in up to 0.02% of their samples
 # On real calls the smear ran from 0.005 to 0.45, and swapping the files changes its sign. A bare delay has 0.
 _FORWARD_SMEAR, _BACKWARD_SMEAR = 0.003, -0.03
 _USUAL_DELAY_MS = 1_500.0  # a lead longer than any echo's delay is more likely a late start than a swap
-
-
-@dataclass(frozen=True)
-class Finding:
-    """One warning. Programs can rely on `code`; the words may change."""
-
-    code: str
-    message: str
-    remedy: str
-
-    def __str__(self) -> str:
-        return f"{self.message}; {self.remedy}"
 
 
 @dataclass(frozen=True)
@@ -64,7 +53,10 @@ def _pairing(evidence: Evidence) -> Finding | None:
     if not evidence.echo_found:
         return _why_no_echo(evidence)
     if evidence.withheld_shift_ms:
-        return _why_out_of_reach(float(statistics.median(offset.delays_ms)), evidence.max_delay_ms)
+        return Finding(
+            *out_of_reach(statistics.median(offset.delays_ms), evidence.max_delay_ms),
+            "leave out --no-line-up, and the far end is shifted to meet it",
+        )
     if offset.shift_ms and _runs_backwards(offset):
         return Finding(
             "swapped",
@@ -88,19 +80,6 @@ def _pairing(evidence: Evidence) -> Finding | None:
             else "delay the microphone, or save both ends to files, which are lined up first",
         )
     return None
-
-
-def _why_out_of_reach(delay_ms: float, max_delay_ms: float) -> Finding:
-    remedy = "leave out --no-line-up, and the far end is shifted to meet it"
-    if delay_ms < 0:
-        return Finding(
-            "far_late", f"the far end comes {-delay_ms:.0f} ms after its echo, which stays", remedy
-        )
-    return Finding(
-        "delay_out_of_range",
-        f"the echo comes after {delay_ms:.0f} ms, beyond the {max_delay_ms:.0f} ms that are followed",
-        remedy,
-    )
 
 
 def _why_no_echo(evidence: Evidence) -> Finding:
@@ -142,10 +121,9 @@ def _runs_backwards(offset: StartOffset) -> bool:
 
 
 def _samples(evidence: Evidence) -> Iterator[Finding]:
-    if (share := evidence.levels.clipped_share) > _CLIPPED_SHARE:
+    if (share := evidence.levels.clipped_share) > CLIPPED_SHARE:
         yield Finding(
-            "clipping",
-            f"the microphone clips in {share:.1%} of its samples, and clipped echo cannot be subtracted",
+            *clipping(share),
             "turn down the microphone's gain or the loudspeaker, or use --suppression strong",
         )
     if evidence.bad_samples:

@@ -4,15 +4,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from echocancel.calls.clipping import Clipping
+
 if TYPE_CHECKING:
     from echocancel.engine import Stats
 
 STEPS_PER_SECOND = 10  # how often the engine's figures are read. More would show in the speed.
 
 _MAX_SLOTS = 6_000  # longer files get longer slots, so that memory does not grow
-_FULL_SCALE = 0.98  # mu-law's largest value
-_UNBOUNDED = 1.5  # a float file that goes past this has no ceiling at 1; resampled clipping overshoots less
-_LOWEST_CEILING = 0.05  # equal peaks below this are coarse steps in a quiet file, not clipping
 _MAX_REMOVED_DB = 80.0  # what digital silence in the output counts as
 
 
@@ -22,27 +21,19 @@ class Levels:
     def __init__(self) -> None:
         self.far_dbfs = self.mic_dbfs = -np.inf  # the loudest step of the loudest channel
         self._mic_energy = self._difference_energy = 0.0
-        self._samples = self._at_full_scale = self._flat_at_peak = 0
-        self._peak = 0.0
+        self._clipping = Clipping()
 
     def add(self, far: np.ndarray, mic: np.ndarray, step: int) -> None:
         self.far_dbfs = max(self.far_dbfs, _loudest_dbfs(far, step))
         self.mic_dbfs = max(self.mic_dbfs, _loudest_dbfs(mic, step))
         self._mic_energy += _energy(mic[:, 0])
         self._difference_energy += _energy(mic[:, 0] - far[:, 0])
-        size = np.abs(mic)
-        if size.max() > self._peak:
-            self._peak, self._flat_at_peak = float(size.max()), 0
-        self._samples += size.size
-        self._at_full_scale += int((size >= _FULL_SCALE).sum())
-        self._flat_at_peak += int(((size[1:] >= 0.999 * self._peak) & (mic[1:] == mic[:-1])).sum())
+        self._clipping.add(mic)
 
     @property
     def clipped_share(self) -> float:
         """Of the microphone's samples: those at full scale, or flat against a lower ceiling."""
-        full = self._at_full_scale if self._peak < _UNBOUNDED else 0
-        flat = self._flat_at_peak if self._peak > _LOWEST_CEILING else 0
-        return max(full, flat) / self._samples
+        return self._clipping.clipped / self._clipping.samples
 
     @property
     def difference_share(self) -> float:

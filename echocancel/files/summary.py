@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from echocancel.files.diagnosis import Finding
+from echocancel.calls.findings import Finding
 
 
 @dataclass(frozen=True)

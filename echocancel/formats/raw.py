@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-import soundfile as sf
 
 from echocancel.formats.recording import BLOCK_FRAMES, Piece, Pieces
 
@@ -126,6 +125,8 @@ def quantised(audio: np.ndarray, bits: int, width: int = 16) -> np.ndarray:
 @cache
 def _companding(subtype: str) -> tuple[np.ndarray, np.ndarray]:
     """libsndfile's G.711 as tables: the sample for each byte, and the byte for each 16-bit sample."""
+    import soundfile as sf  # only now, so that a server that records nothing needs no libsndfile
+
     form = {"samplerate": 8_000, "subtype": subtype, "format": "RAW"}
     samples = sf.read(io.BytesIO(bytes(range(256))), dtype="float32", channels=1, **form)[0]
     codes = io.BytesIO()

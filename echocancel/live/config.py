@@ -32,6 +32,11 @@ class LiveConfig:
     wanted_far_channels: int = 1  # as many as the device has, unless the settings or the state decide
     send_inputs: bool = False  # far and mic follow the output in each frame sent to the host
 
+    # And these serve `LiveCanceller`, whose host has no turn in which to write files or to show a meter.
+    record: str | None = None
+    name: str | None = None
+    logs_faults: bool = False
+
     def __post_init__(self) -> None:
         if self.far is not None and self.speaker is not None:
             raise ValueError("the far end comes either from a speaker or from a far device; give only one")

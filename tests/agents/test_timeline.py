@@ -162,9 +162,10 @@ def test_the_agent_may_change_its_rate_in_mid_turn():
 def test_the_microphone_may_change_its_rate_and_channels_in_mid_turn():
     call = Call(5)
     call.speak(0, 6)
-    call.at(0.5, lambda: call.cleaned.hear(0, call.timeline.capture(bytes(3840), 48000, channels=2)))
+    for time in 0.5, 0.52:
+        call.at(time, lambda: call.cleaned.hear(0, call.timeline.capture(bytes(3840), 48000, channels=2)))
     call.run(start=1)
-    assert len(call.cleaned.parts[0][1]) == 3840
+    assert len(call.cleaned.between(0, 0.1)) == 3840
     assert call.removed(4, 5) > GONE_DB
 
 

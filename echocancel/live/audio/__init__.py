@@ -2,5 +2,5 @@
 
 `lifetime` is where it starts.
 
-May import: live, engine, engine.stages.resampler
+May import: live, calls, engine, engine.stages.resampler
 """

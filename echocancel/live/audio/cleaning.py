@@ -7,13 +7,18 @@ import time
 from collections import deque
 from contextlib import ExitStack, suppress
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
-from echocancel.engine import EchoCanceller
+from echocancel.calls.log import CallLog
+from echocancel.calls.monitor import Monitor
+from echocancel.calls.recorder import Recorder
+from echocancel.calls.session_files import Session
+from echocancel.engine.resume import settings_of
 from echocancel.live import pulse
 from echocancel.live.audio.device_plan import DevicePlan, make_engine, plan_devices
-from echocancel.live.audio.health import Health
+from echocancel.live.audio.health import REMEDIES, Health
 from echocancel.live.audio.streams import Streams, lost_device
 from echocancel.live.blocks import Block, silence
 from echocancel.live.config import LiveConfig
@@ -35,6 +40,7 @@ _ENGINE_SETTINGS = ("sample_rate", "far_channels", "mic_channels", "latency_samp
 _MAX_BACKLOG = 3_000  # messages for a host that is frozen: 30 s of 10 ms periods
 _CLOSE_SECONDS = 1.5  # PortAudio never returns from closing a stream whose server has died
 _ROLL_CALL_SECONDS = 2.0
+_WRITE_SECONDS = 2.0  # for the recording's end. Once its host has gone, this process has only a few.
 
 
 class CleaningLoop:
@@ -43,7 +49,7 @@ class CleaningLoop:
     def __init__(self, config: LiveConfig, host: Sender, cleanup: ExitStack) -> None:
         self._config, self._host = config, host
         plan = plan_devices(config)
-        self._engine: EchoCanceller = make_engine(config, plan)
+        self._engine, self._start_state = make_engine(config, plan)
         if config.virtual_mic:
             cleanup.enter_context(
                 pulse.virtual_microphone(self._engine.sample_rate, self._engine.mic_channels)
@@ -53,6 +59,9 @@ class CleaningLoop:
         self._streams = Streams(plan, self._engine, config.buffer_ms)
         cleanup.callback(self._close_streams)
         self._health = Health(self._engine.sample_rate)
+        self._log = CallLog("LiveCanceller", config.name)
+        self._monitor = Monitor(self._log, REMEDIES) if config.logs_faults else None
+        self._recorder: Recorder | None = None
         self._limit = (
             math.inf if config.seconds is None else math.ceil(config.seconds * self._engine.sample_rate)
         )
@@ -92,6 +101,7 @@ class CleaningLoop:
 
     def _clean(self, far: Block, mic: Block) -> None:
         if self._frames == 0:
+            self._start_recording()
             self._announce()
         out = self._engine.process(far, mic)
         if self._streams.outlet is not None:
@@ -99,8 +109,19 @@ class CleaningLoop:
         self._frames += len(mic)
         stats = self._engine.stats
         self._health.update(
-            far, mic, out, searching=stats.far_active, found=stats.delay_ms is not None, late=stats.far_late
+            far,
+            mic,
+            out,
+            searching=stats.far_active,
+            found=stats.delay_ms is not None,
+            uncancelled_ms=stats.uncancelled_delay_ms,
         )
+        if self._recorder is not None:
+            self._recorder.write(far.copy(), mic.copy(), out.copy())
+        if self._monitor is not None:
+            self._monitor.note(self._engine, mic.copy())
+            if self._health.is_dead:
+                self._monitor.warn("silent_mic", "the microphone is silent")
         if self._host.backlog >= _MAX_BACKLOG:
             self._unsent_frames += len(mic)
             return
@@ -120,6 +141,12 @@ class CleaningLoop:
             },
         )
         self._unsent_frames = 0
+
+    def _start_recording(self) -> None:
+        """It starts only once audio flows, so devices that fail to open leave an earlier recording alone."""
+        if self._config.record is not None:
+            session = Session(self._engine, settings_of(self._engine), self._start_state)
+            self._recorder = Recorder(session, Path(self._config.record), self._log)
 
     def _announce(self) -> None:
         self._dropouts_at_start = self._streams.dropouts  # they stumble as they start
@@ -144,6 +171,10 @@ class CleaningLoop:
             lag = engine.latency_samples
             tail = engine.process(silence(lag, engine.far_channels), silence(lag, engine.mic_channels))
             self._host.send("tail", tail.tobytes())
+            if self._recorder is not None:
+                self._recorder.write(silence(0, engine.far_channels), silence(0, engine.mic_channels), tail)
+                self._recorder.finish()
+                self._recorder.wait(_WRITE_SECONDS)
 
     def _close_streams(self) -> None:
         closing = threading.Thread(target=self._streams.close, daemon=True)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from echocancel._limits import MAX_RATE, MIN_RATE
 from echocancel.engine import EchoCanceller
-from echocancel.engine.resume import resume
+from echocancel.engine.resume import resume_with_copy
 from echocancel.live import pulse
 from echocancel.live.config import LiveConfig
 from echocancel.live.devices import Device, choose, list_devices, monitor_of
@@ -53,9 +53,13 @@ def plan_devices(config: LiveConfig) -> DevicePlan:
     return DevicePlan(mic, far, plays, out)
 
 
-def make_engine(config: LiveConfig, plan: DevicePlan) -> EchoCanceller:
+def make_engine(config: LiveConfig, plan: DevicePlan) -> tuple[EchoCanceller, bytes | None]:
+    """Return the engine, and the saved state that it was loaded from, if any."""
+    start_state = None
     if config.state is not None and os.path.exists(config.state):
-        engine = resume(config.state, {"sample_rate": config.sample_rate, **config.settings})
+        engine, start_state = resume_with_copy(
+            config.state, {"sample_rate": config.sample_rate, **config.settings}
+        )
     else:
         own_rate = plan.mic.rate if MIN_RATE <= plan.mic.rate <= MAX_RATE else _USUAL_RATE
         rate = own_rate if config.sample_rate is None else config.sample_rate
@@ -67,7 +71,7 @@ def make_engine(config: LiveConfig, plan: DevicePlan) -> EchoCanceller:
     ):
         if needed > present:
             raise ValueError(f"{needed} channels are needed and {device} has {present}; ask for fewer")
-    return engine
+    return engine, start_state
 
 
 def _far_capacity(plan: DevicePlan) -> int:

@@ -105,4 +105,5 @@ class _Forwarder(logging.Handler):
         self._host = host
 
     def emit(self, record: logging.LogRecord) -> None:
-        self._host.send("log", level=record.levelno, text=record.getMessage())
+        extra = {name: getattr(record, name, None) for name in ("call", "code")}
+        self._host.send("log", level=record.levelno, text=record.getMessage(), extra=extra)

@@ -6,12 +6,14 @@ import weakref
 from collections.abc import AsyncIterator, Callable
 from functools import partial
 from numbers import Integral
+from pathlib import Path
 from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from echocancel._limits import MAX_FAR_CHANNELS, MAX_PLAY_RATE, MAX_RATE, MIN_PLAY_RATE, MIN_RATE
+from echocancel.calls.session_files import check_folder
 from echocancel.live.config import DEFAULT_BUFFER_MS, MAX_UNREAD_SECONDS, LiveConfig
 from echocancel.live.host.connection import Connection
 from echocancel.live.stats import LiveStats
@@ -36,6 +38,8 @@ class LiveCanceller:
         profile, suppression, far_channels, mic_channels, tail_ms, max_delay_ms, noise_suppression,
         keep_background:
             As for `EchoCanceller`. `None` is the saved state's value, or else the engine's default.
+        record: A folder in which to keep the session's audio, and the command that replays it.
+        name: The session's name, for the faults that it logs on the `echocancel` logger.
 
     Raises:
         ValueError: A setting is wrong, or a name matches no device or several.
@@ -62,7 +66,11 @@ class LiveCanceller:
         max_delay_ms: float | None = None,
         noise_suppression: bool | None = None,
         keep_background: bool | None = None,
+        record: str | os.PathLike[str] | None = None,
+        name: str | None = None,
     ) -> None:
+        if record is not None:
+            check_folder(Path(record), Path(state) if state else None)
         settings = {
             "profile": profile,
             "suppression": suppression,
@@ -85,6 +93,9 @@ class LiveCanceller:
             settings={
                 k: v.item() if isinstance(v, np.generic) else v for k, v in settings.items() if v is not None
             },
+            record=None if record is None else os.fspath(record),
+            name=_text(name),
+            logs_faults=True,
         )
         self._connection = Connection(config)
         self._error_raised = False

@@ -190,7 +190,7 @@ class Connection:
         elif kind == "tail":
             self.tail = samples
         elif kind == "log":
-            logging.getLogger("echocancel").log(fields["level"], "%s", fields["text"])
+            logging.getLogger("echocancel").log(fields["level"], "%s", fields["text"], extra=fields["extra"])
         elif "error" in fields:
             self._error = ERRORS[fields["error"]](fields["text"])
 

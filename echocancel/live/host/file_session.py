@@ -8,12 +8,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Self
 
+import numpy as np
+
+from echocancel.calls.session_files import FAR, MIC, REPLAY, START, Session, SessionFiles, check_folder
 from echocancel.formats.reading import Losses
 from echocancel.formats.writing import same_file
 from echocancel.live.config import LiveConfig
 from echocancel.live.host.connection import Connection, check_writable
 from echocancel.live.host.file_player import FilePlayer
-from echocancel.live.host.recorder import SESSION_FILES, Recorder
 from echocancel.live.stats import LiveStats
 
 _TURN_SECONDS = 0.1  # between writes, and so the most that a kill can lose
@@ -57,8 +59,9 @@ class FileSession:
                 self._connection = Connection(config)
                 stack.callback(self._connection.close)
                 self.opened = self._connection.opened
-                self._recorder = stack.enter_context(Recorder(self.opened, out, record))
-                self.replay_command = self._recorder.keep_settings(config.settings, saved)
+                session = Session(self.opened, config.settings, saved.read() if saved and record else None)
+            self._files = stack.enter_context(SessionFiles(session, record, out))
+            self.replay_command = self._files.replay_command
             self._stack = stack.pop_all()
 
     @property
@@ -80,11 +83,12 @@ class FileSession:
             self._player.start(connection)
         while not (connection.ended or ending.is_set() or self._is_over()):
             time.sleep(_TURN_SECONDS)
-            self._recorder.write(connection.take(connection.unread_frames))
+            self._write_unread()
             yield connection.stats
         connection.close()
-        self._recorder.write(connection.take(connection.unread_frames))
-        self._recorder.write_tail(connection.tail)
+        self._write_unread()
+        tail = np.frombuffer(connection.tail, np.float32).reshape(-1, self.opened.mic_channels)
+        self._files.write(tail[:0], tail[:0], tail)
         connection.raise_error()
 
     def __enter__(self) -> Self:
@@ -92,6 +96,13 @@ class FileSession:
 
     def __exit__(self, *_: object) -> None:
         self._stack.close()
+
+    def _write_unread(self) -> None:
+        """Each frame holds the output, and then far and mic if there is a recording."""
+        frames = self._connection.take(self._connection.unread_frames)
+        edges = np.cumsum([self.opened.mic_channels, self.opened.far_channels])
+        out, far, mic = np.split(frames, edges, axis=1)
+        self._files.write(far, mic, out)
 
     def _is_over(self) -> bool:
         stats = self._connection.stats
@@ -110,9 +121,8 @@ def _check_paths(play: Path | None, state: Path | None, out: Path | None, record
     if out is not None and not (record and out.parent == record and not record.exists()):
         check_writable(out)
     if record is not None:
-        if record.exists() and not record.is_dir():
-            raise ValueError(f"cannot record in {record}: it is a file; give the name of a folder")
-        session = [record / name for name in SESSION_FILES]
+        check_folder(record)
+        session = [record / name for name in (FAR, MIC, START, REPLAY)]
         for path in session if record.exists() else [record]:
             check_writable(path)
         outputs += session

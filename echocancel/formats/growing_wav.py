@@ -1,4 +1,4 @@
-"""A float WAV file that is playable at every moment while it grows.
+"""A WAV file that is playable at every moment while it grows.
 
 libsndfile writes the true length only when it closes a file, which a killed process never does. Here the
 header is rewritten after each block. Past 4 GB it becomes an RF64 header of the same size.
@@ -8,22 +8,24 @@ A pipe gets one header, which gives no length.
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
+
 from echocancel.formats.pipes import can_rewrite
 from echocancel.formats.raw import RawFormat
 from echocancel.formats.wav import wav_header
-from echocancel.live.blocks import Block
 
 
 class GrowingWav:
-    def __init__(self, path: Path, rate: int, channels: int) -> None:
-        self._path, self._layout = path, RawFormat("f32le", rate, channels)
+    def __init__(self, path: Path, rate: int, channels: int, sample_format: str = "f32le") -> None:
+        self._path, self._layout = path, RawFormat(sample_format, rate, channels)
         self._frames = 0
         self._file = path.open("wb", buffering=0)
         self._is_file = can_rewrite(self._file)
         self._append(self._header() if self._is_file else wav_header(self._layout, None))
 
-    def write(self, block: Block) -> None:
-        self._append(self._layout.encode(block))
+    def write(self, block: np.ndarray) -> None:
+        """Take (frames, channels): int16, or floats with full scale at 1."""
+        self._append(self._layout.encode(block / 32768 if block.dtype.kind == "i" else block))
         self._frames += len(block)
         if self._is_file:
             self._file.seek(0)

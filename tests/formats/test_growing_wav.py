@@ -7,8 +7,7 @@ import pytest
 import soundfile
 from scipy.io import wavfile
 
-from echocancel.formats import wav
-from echocancel.live.host import growing_wav
+from echocancel.formats import growing_wav, wav
 
 
 @pytest.mark.parametrize(("limit", "kind"), [(wav._RIFF_LIMIT, "WAV"), (2000, "RF64")])

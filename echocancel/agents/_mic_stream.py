@@ -1,0 +1,140 @@
+"""The microphone's way through a timeline: each packet waits until its far end is known, and is cleaned."""
+
+import math
+from collections import deque
+
+import numpy as np
+
+from echocancel.agents._far_end import FarEnd
+from echocancel.agents._hold import Hold
+from echocancel.agents._kept_canceller import KeptCanceller
+from echocancel.agents._mic_clock import STEADY_SECONDS, MicClock, Packet
+from echocancel.calls.monitor import Monitor
+
+# The far end is read this far behind the microphone, so that a turn is known before its first sample is due.
+# It comes off the echo's delay, so a shorter round trip needs a hold.
+_LAG_SECONDS = STEADY_SECONDS + 0.003
+_LONGEST_BURST_SECONDS = 0.5  # by the clock, for which a packet waits for the burst that it came in to end
+_LEAST_PLAYED_SECONDS = 0.1  # a burst cannot hold enough echo of less to be worth waiting for
+
+
+class MicStream:
+    def __init__(self, far: FarEnd, kept: KeptCanceller, monitor: Monitor) -> None:
+        self.hold = Hold()
+        self.received_seconds = self.longest_wait_seconds = 0.0
+        self._far, self._kept, self._monitor = far, kept, monitor
+        self._clock, self._lost_earlier = MicClock(), 0.0
+        self._rate = self._channels = 0
+
+    def _open(self, rate: int, channels: int) -> None:
+        self._kept.open(rate, channels)
+        self._monitor.start_stream()
+        self._rate, self._channels = rate, channels
+        self._clock, self._lost_earlier = MicClock(), self.lost_seconds
+        self._waiting: deque[Packet] = deque()
+        self._waiting_frames = self._taken = 0  # `_taken` frames of the first packet have been cleaned
+        self._index: int | None = None  # of the next sample for the engine, in the microphone's time
+        self._is_real = np.ones(
+            self._kept.canceller.latency_samples, bool
+        )  # for each sample inside the engine
+        self._cleaned = np.zeros((0, channels), np.int16)
+
+    @property
+    def lost_seconds(self) -> float:
+        return self._lost_earlier + self._clock.lost_seconds
+
+    def due(self, seconds: float) -> float:
+        """Return when the next packet would arrive, if it were this long and on time."""
+        return self._clock.next_start + seconds if self._rate else -math.inf
+
+    def clean(self, audio: np.ndarray, rate: int, now: float) -> bytes:
+        """Take a packet of (frames, channels), and return all the audio that need wait no longer."""
+        if (rate, audio.shape[1]) != (self._rate, self._channels):
+            self._open(rate, audio.shape[1])
+        origin = self._clock.origin
+        self._waiting.append(packet := self._clock.place(audio, len(audio) / rate, now))
+        self._waiting_frames += len(audio)
+        self.received_seconds += packet.seconds
+        if self._clock.is_new and self._clock.origin != origin:  # the engine has little to unlearn yet
+            self._far.untie()
+        cleaned = []
+        while (free := self._waiting_frames - self.hold.ms * rate // 1000) > 0:
+            packet = self._waiting[0]
+            stop = min(self._taken + free, len(packet.audio))
+            if self._must_wait(packet, packet.start + stop / rate, now):
+                break
+            self.longest_wait_seconds = max(self.longest_wait_seconds, now - packet.arrived)
+            cleaned.append(self._clean_until(packet, stop))
+        return b"".join(cleaned)
+
+    @property
+    def _origin(self) -> float:
+        """Add this to the microphone's time to get the time of the far end that goes with it."""
+        return self._clock.origin - _LAG_SECONDS + self.hold.ms / 1000
+
+    def _echo_seconds(self) -> float:
+        """Return how long the far end can be heard after it is sent."""
+        canceller = self._kept.canceller
+        delay_ms = canceller.stats.delay_ms
+        return ((canceller.max_delay_ms if delay_ms is None else max(delay_ms, 0)) + canceller.tail_ms) / 1000
+
+    def _may_echo(self, mic_time: float) -> bool:
+        time, end = self._origin + mic_time, self._far.end
+        return time < end or time < end + self._echo_seconds()
+
+    def _must_wait(self, packet: Packet, end: float, now: float) -> bool:
+        if packet.in_doubt and self._may_echo(packet.start):
+            return True
+        if self._clock.is_rushing and self._may_be_misplaced(packet, now):
+            return True
+        return self._far.is_awaited(end, self._origin, now)
+
+    def _may_be_misplaced(self, packet: Packet, now: float) -> bool:
+        """Whether a burst may yet show the packet to be older, and so to go with earlier far end."""
+        first_played = self._far.start
+        return (
+            now - packet.arrived < _LONGEST_BURST_SECONDS
+            and now - first_played > packet.seconds + _LEAST_PLAYED_SECONDS
+            and self._origin + packet.end > first_played
+            and (self._clock.is_new or self._may_echo(packet.start))
+        )
+
+    def _clean_until(self, packet: Packet, stop: int) -> bytes:
+        """Clean the first waiting packet as far as its frame `stop`."""
+        mic, start = packet.audio[self._taken : stop], round(packet.start * self._rate) + self._taken
+        self._waiting_frames, self._taken = self._waiting_frames - len(mic), stop % len(packet.audio)
+        if not self._taken:
+            self._waiting.popleft()
+        if self._index is None or start > self._index + 1:  # a lone sample is only rounding
+            self._bridge(start)
+        self._run(mic, real=True)
+        out, self._cleaned = self._cleaned[: len(mic)], self._cleaned[len(mic) :]
+        self._review(mic, packet.start)
+        return out.astype("<i2", copy=False).tobytes()
+
+    def _review(self, mic: np.ndarray, mic_time: float) -> None:
+        if review := self._monitor.note(self._kept.canceller, mic):
+            is_quiet = bool(self.hold.ms) and not self._may_echo(mic_time - self.hold.ms / 1000)
+            if change_ms := self.hold.review(*review, is_quiet=is_quiet):
+                self._far.untie()
+                self._monitor.far_end_moved(change_ms)
+
+    def _bridge(self, stop: int) -> None:
+        """Give the engine the far end that it missed, as far back as can still echo, beside silence."""
+        count = round(self._echo_seconds() * self._rate)
+        if not self._may_echo((stop if self._index is None else self._index) / self._rate):
+            count = 0
+        elif self._index is not None:
+            count = min(count, stop - self._index)
+        self._index = stop - count
+        self._run(np.zeros((count, self._channels), np.int16), real=False)
+
+    def _run(self, mic: np.ndarray, *, real: bool) -> None:
+        """Cancel, and keep the output that stems from real packets."""
+        assert self._index is not None
+        count = len(mic)
+        far = self._far.read(self._index, count, self._rate, self._kept.canceller.far_channels, self._origin)
+        out = self._kept.process(far, mic)
+        is_real = np.concatenate([self._is_real, np.full(count, real)])
+        self._cleaned = np.concatenate([self._cleaned, out[is_real[:count]]])
+        self._index, self._is_real = self._index + count, is_real[count:]

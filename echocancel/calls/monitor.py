@@ -1,0 +1,116 @@
+"""Watches a call as it runs. It keeps the call's figures, and logs each kind of fault once.
+
+A call with no echo is not a fault, since that is how a headset looks.
+"""
+
+import logging
+from collections import Counter
+from collections.abc import Mapping
+from itertools import accumulate
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from echocancel.calls import findings
+from echocancel.calls.clipping import CLIPPED_SHARE, Clipping
+from echocancel.calls.findings import Finding
+from echocancel.calls.log import CallLog
+
+if TYPE_CHECKING:
+    from echocancel.engine import EchoCanceller, Stats
+
+_REVIEW_SECONDS = 0.1  # between readings of the engine's figures. More readings would show in the speed.
+_LONGEST_REVIEW_SECONDS = 0.25  # one reading, after a long packet, speaks for no more time than this
+_UNCANCELLED_SECONDS = 2.0  # of far-end sound. An echo that is out of reach for less is being found again.
+_CHANGE_MS = 20  # a smaller step in the delay may be only another reflection becoming the strongest
+_CHANGE_SECONDS = 0.5  # of far-end sound, for which a new delay must last
+# Clipping is counted over up to this long, so that a fault late in a long call shows. It counts as spread
+# over at least the shorter time, so that one knock at the start of a call does not.
+_CLIPPING_SECONDS, _LEAST_CLIPPING_SECONDS = 30, 10
+_INT16_STEP = np.float32(1 / 32768)
+
+
+class Monitor:
+    """`remedies` has the advice for each code, which depends on how the call is run."""
+
+    def __init__(self, log: CallLog, remedies: Mapping[str, str]) -> None:
+        self.warnings: dict[str, Finding] = {}
+        self.delay_changes = 0
+        self._log, self._remedies = log, remedies
+        self._removed_db = Counter[float]()  # the readings of each figure, so that memory does not grow
+        self._delay_ms: float | None = None
+        self._moved_seconds = 0.0
+        self.start_stream()
+
+    def start_stream(self) -> None:
+        """The microphone's format is new."""
+        self._unreviewed, self._frames = list[np.ndarray](), 0
+        self._clipping, self._uncancelled_seconds = Clipping(), 0.0
+
+    def note(self, canceller: "EchoCanceller", mic: np.ndarray) -> "tuple[Stats, float] | None":
+        """Take the (frames, channels) that were just cleaned.
+
+        Ten times a second, return the engine's figures and the seconds of far-end sound that they stand for.
+        """
+        self._unreviewed.append(mic)
+        self._frames += len(mic)
+        rate = canceller.sample_rate
+        if self._frames < _REVIEW_SECONDS * rate:
+            return None
+        heard, stats = np.concatenate(self._unreviewed), canceller.stats
+        self._unreviewed, self._frames = [], 0
+        self._review_clipping(heard * _INT16_STEP if heard.dtype.kind == "i" else heard, rate)
+        seconds = min(len(heard) / rate, _LONGEST_REVIEW_SECONDS) if stats.far_active else 0.0
+        self._review_reach(stats, seconds, canceller.max_delay_ms)
+        if seconds and stats.status == "cancelling":
+            self._review_cancelling(stats, seconds)
+        return stats, seconds
+
+    def far_end_moved(self, by_ms: float) -> None:
+        """The far end was brought forward on purpose, so the engine gets time to find the echo again."""
+        self._uncancelled_seconds = 0.0
+        if self._delay_ms is not None:
+            self._delay_ms += by_ms
+
+    def warn(self, code: str, message: str, remedy: str | None = None) -> None:
+        if code not in self.warnings:
+            self.warnings[code] = finding = Finding(code, message, remedy or self._remedies[code])
+            self._log.write(logging.WARNING, str(finding), code=code)
+
+    @property
+    def echo_removed_db(self) -> float | None:
+        """The median over the time in which an echo was being cancelled, and the far end talked alone."""
+        figures = sorted(self._removed_db)
+        totals = accumulate(self._removed_db[figure] for figure in figures)
+        half = self._removed_db.total() / 2
+        return next((figure for figure, total in zip(figures, totals, strict=True) if total >= half), None)
+
+    def _review_clipping(self, mic: np.ndarray, rate: int) -> None:
+        clipping, samples_per_second = self._clipping, rate * mic.shape[1]
+        clipping.add(mic)
+        if clipping.clipped > CLIPPED_SHARE * max(
+            clipping.samples, _LEAST_CLIPPING_SECONDS * samples_per_second
+        ):
+            self.warn(*findings.clipping(clipping.clipped / clipping.samples))
+        if clipping.samples >= _CLIPPING_SECONDS * samples_per_second:
+            self._clipping = Clipping()
+
+    def _review_reach(self, stats: "Stats", seconds: float, max_delay_ms: float) -> None:
+        if stats.uncancelled_delay_ms is not None:
+            self._uncancelled_seconds += seconds
+            if self._uncancelled_seconds >= _UNCANCELLED_SECONDS:
+                self.warn(*findings.out_of_reach(stats.uncancelled_delay_ms, max_delay_ms))
+        else:
+            self._uncancelled_seconds = max(self._uncancelled_seconds - seconds, 0.0)
+
+    def _review_cancelling(self, stats: "Stats", seconds: float) -> None:
+        if not stats.near_active:
+            self._removed_db[round(stats.erle_db, 1) + 0.0] += 1
+        if not stats.converged or stats.delay_ms is None:
+            return
+        if self._delay_ms is not None and abs(stats.delay_ms - self._delay_ms) > _CHANGE_MS:
+            self._moved_seconds += seconds
+            if self._moved_seconds < _CHANGE_SECONDS:
+                return
+            self.delay_changes += 1
+        self._delay_ms, self._moved_seconds = stats.delay_ms, 0.0
