@@ -92,7 +92,7 @@ def silencing_c_libraries() -> Iterator[None]:
     we can reach. What matters comes back from them as an error, or is found by the package's own checks.
     """
     with ExitStack() as stack:
-        if not sys.flags.dev_mode and sys.stderr is not None:
+        if sys.stderr is not None and not _python_diagnoses():
             real = os.dup(2)
             stack.callback(os.close, real)
             encoding, errors = sys.stderr.encoding, sys.stderr.errors
@@ -132,6 +132,13 @@ def showing_log() -> Iterator[None]:
 class _NoteHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         (warn if record.levelno >= logging.WARNING else note)(record.getMessage())
+
+
+def _python_diagnoses() -> bool:
+    """Whether the interpreter has been asked for reports of its own, which go straight to descriptor 2."""
+    options = {"importtime", "faulthandler"} & sys._xoptions.keys()
+    variables = {"PYTHONPROFILEIMPORTTIME", "PYTHONFAULTHANDLER"} & os.environ.keys()
+    return bool(sys.flags.dev_mode or sys.flags.verbose or options or variables)
 
 
 def _unexpected(error: BaseException) -> str:

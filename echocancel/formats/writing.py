@@ -98,8 +98,9 @@ def check_destination(path: Path, others: dict[str, Path], *, may_be_pipe: bool 
     try:
         if not folder.is_dir():
             raise ValueError(f"cannot write {path}: the folder {folder} does not exist; create it first")
-        if path.exists() and not path.is_file():
-            raise ValueError(f"cannot write {path}: it is a folder or a device; give a file's name")
+        with suppress(FileNotFoundError):  # from Python 3.14, `exists` hides other errors too
+            if not stat.S_ISREG(path.stat().st_mode):
+                raise ValueError(f"cannot write {path}: it is a folder or a device; give a file's name")
         if not os.access(folder, os.W_OK) or (path.exists() and not os.access(path, os.W_OK)):
             raise ValueError(f"cannot write {path}: it is read-only; choose another place")
     except OSError as error:

@@ -63,9 +63,10 @@ def test_so_is_one_that_ends_another_thread(capsys):
         ("process a_far.mp3 a_mic.mp3 out.wav", (), False),
         ("batch . out", (), False),
         ("process a_far.mp3 a_mic.mp3 out.wav", ("-X", "dev"), True),
+        ("process a_far.mp3 a_mic.mp3 out.wav", ("-X", "importtime"), True),
     ],
 )
-def test_what_libmpg123_prints_is_shown_only_in_development_mode(
+def test_what_libmpg123_prints_is_shown_only_beside_pythons_own_reports(
     start, tmp_path, arguments, python, is_heard
 ):
     far, mic = (

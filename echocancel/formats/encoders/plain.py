@@ -1,6 +1,8 @@
 """Plain samples, bare or behind a WAV header: for pipes, and for audio whose length is not yet known."""
 
+import errno
 import io
+import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -45,7 +47,12 @@ def writing(
 def _send(stream: io.FileIO, data: bytes) -> None:
     left = memoryview(data)
     while left:
-        taken = stream.write(left)
+        try:
+            taken = stream.write(left)
+        except OSError as error:
+            if sys.platform == "win32" and error.errno == errno.EINVAL:  # its word for a reader that has gone
+                raise BrokenPipeError(errno.EPIPE, "Broken pipe") from None
+            raise
         if taken is None:
             time.sleep(RETRY_SECONDS)
         left = left[taken or 0 :]
