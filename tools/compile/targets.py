@@ -12,6 +12,12 @@ class Target(NamedTuple):
     cpus: dict[str, str]  # each variant's name, and LLVM's name for its CPU; the least demanding first
     wheel_tag: str
 
+    @property
+    def wheel_tags(self) -> list[str]:
+        """A Linux library needs no C library, so the same one goes into a wheel for musl too."""
+        musl = [f"musllinux_1_1_{self.triple.partition('-')[0]}"] if self.system == "linux" else []
+        return [self.wheel_tag, *musl]
+
 
 _X86 = {name: name for name in ("x86-64-v2", "x86-64-v3", "x86-64-v4")}
 

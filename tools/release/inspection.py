@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+import tarfile
 import tempfile
 import zipfile
 from importlib import import_module
@@ -19,6 +20,7 @@ from tools.compile import building
 from tools.compile.targets import Target
 
 _LEAST_AGREEMENT_DB = 40  # under the microphone. Rounding alone gives over 60.
+_CREDITS = "echocancel/CREDITS.md"  # the terms of the training data ask for it in every copy of the weights
 _CLEAN = """
 import sys, numpy, echocancel, echocancel.filters
 far, mic = numpy.load(sys.argv[1])
@@ -36,9 +38,22 @@ def expected_exports(target: Target) -> set[str]:
     return names | {"echocancel_manifest", "echocancel_fault"}
 
 
+def check_sdist(sdist: Path) -> str:
+    """Return what was found, if the sdist holds the credits and no library."""
+    with tarfile.open(sdist) as archive:
+        names = [name.partition("/")[2] for name in archive.getnames()]
+    if _CREDITS not in names:
+        raise ValueError(f"{sdist.name} lacks {_CREDITS}")
+    if built := [name for name in names if Path(name).suffix in (".so", ".dll", ".dylib")]:
+        raise ValueError(f"{sdist.name} holds {built}, and should hold only sources")
+    return f"{len(names)} files"
+
+
 def check_wheel(wheel: Path, target: Target) -> str:
     """Return what was found, if the wheel holds one library that exports every entry and imports nothing."""
     with zipfile.ZipFile(wheel) as archive:
+        if _CREDITS not in archive.namelist():
+            raise ValueError(f"{wheel.name} lacks {_CREDITS}")
         held = [name for name in archive.namelist() if Path(name).stem == "kernels"]
         if held != [f"echocancel/_native/{library.file_name(target.system)}"]:
             raise ValueError(f"{wheel.name} holds {held}, and not its one library")
@@ -49,10 +64,12 @@ def check_wheel(wheel: Path, target: Target) -> str:
     else:
         exports = {symbol.name.removeprefix("_") for symbol in binary.exported_symbols}
         imports = {symbol.name for symbol in binary.imported_symbols} - {"", "dyld_stub_binder"}
+    if target.system == "linux":
+        imports |= set(binary.libraries)  # even one that gives it nothing would tie it to glibc or to musl
     if (missing := expected_exports(target) - exports) or imports:
         raise ValueError(f"{wheel.name} lacks {sorted(missing)}, and imports {sorted(imports)}")
     found = f"{len(expected_exports(target))} exports, no imports"
-    return f"{found}, {_audited(wheel, target)}" if target.system == "linux" else found
+    return f"{found}, {_audited(wheel, target)}" if "manylinux" in wheel.name else found
 
 
 def _audited(wheel: Path, target: Target) -> str:
