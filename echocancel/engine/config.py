@@ -21,10 +21,6 @@ class Config:
     noise_suppression: bool = False
     keep_background: bool = False
 
-    @property
-    def lowers_background(self) -> bool:
-        return not self.keep_background
-
     def settings(self) -> dict[str, Any]:
         """Return EchoCanceller's arguments."""
         return asdict(self)

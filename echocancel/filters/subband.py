@@ -1,14 +1,16 @@
-"""Complex BS-MPAPA of order 2 in each bin of a filter bank: the room profile's filter.
+"""Complex BS-MPAPA of order 2 in each bin of an STFT: the room profile's adaptive filter.
 
-The paper's d(n) is the microphone, x(n) the `FarLine`, h `weights`, g `gains` and P `GROUP`. Only groups
-that hold echo have weights at all: each block of bins keeps a list of them, and the rest cost nothing.
+The paper's d(n) is the microphone, x(n) the `DelayLine`, h `weights`, g `gains` and P `GROUP`. Only groups
+of taps that hold echo have weights at all: each block of 16 bins keeps a list of them, and the other groups
+cost nothing.
 
 With memory, a column of P' takes both of its steps with the same gains, so they are added to the weights
 together, in the pass that also filters. That is 8 multiply-adds for each tap, bin and hop, and 6 for X^H P'.
 
-The step size is 1. We depart from the paper in delta, which is not fixed but plays the part it has in a
-Kalman filter: the error's power over the weights' uncertainty. Near speech raises the error's power, so
-the filter slows by itself in double talk.
+The step size is 1. We depart from the paper in the regularization delta. It is not fixed, but plays the part
+that it has in a frequency-domain Kalman filter (Enzner and Vary, 2006): the error's power over the weights'
+state covariance, of which each bin keeps one number. Near speech raises the error's power, so the filter
+slows by itself in double talk, and needs no double-talk detector.
 """
 
 from typing import NamedTuple
@@ -31,24 +33,25 @@ from echocancel._native.lanes import (
     zeros,
 )
 
-GROUP = 3  # taps that share a gain: 15 ms, about the width of one reflection in the filter bank
-SILENCE = 1e-14  # floor under every power: 140 dB below full scale, and far above denormal numbers
+GROUP = 3  # Taps that share a gain: 15 ms, which is about the width of one reflection in the STFT.
+SILENCE = 1e-14  # The floor under every power: 140 dB below full scale, and far above denormal numbers.
+NEWEST, PREVIOUS = range(2)  # The two columns of X: this hop's and the last hop's.
 
-# These were found by coordinate search, on echo removed in single talk, double talk and moving rooms.
-_RHO = 0.01  # the paper's rho. Higher spreads the step evenly, as APA does; lower stalls the weak taps.
-_ERROR_RATE = 0.2  # a hop, for the error's power. Lower lets the first syllable of near speech in.
-_FIRST_DOUBT = 6.0  # the uncertainty at the start, over the prior. Lower converges more slowly.
-_OVERLAP_PENALTY = 2.5  # on delta: frames overlap, so their errors are not independent
-_LEARNING = 1.4  # how fast uncertainty falls. Lower tracks better, and cancels more near speech.
+# These five were tuned together, for the most echo removed in single talk, double talk and moving rooms.
+_RHO = 0.01  # The paper's rho. Higher spreads the step evenly, as APA does, and lower stalls the weak taps.
+_ERROR_RATE = 0.2  # Smooths the error's power, per hop. Lower lets the first syllable of near speech in.
+_FIRST_COVARIANCE = 6.0  # The covariance at the start, over the prior. Lower converges more slowly.
+_OVERLAP_PENALTY = 2.5  # Multiplies delta, because overlapping frames do not have independent errors.
+_COVARIANCE_DECAY = 1.4  # How fast the covariance falls. Lower tracks better, and cancels more near speech.
 
-_ONSET_SHARE = 0.5  # of this hop's error power: the least that the running power is taken to be
-_SUREST = 1e15  # a bin with no echo grows surer for ever, and must stop short of float32's range
-_Q = 1e-6  # the paper's q: only has to keep the gains defined while the weights are zero
-_LEAST_DELTA = 0.06  # of the input's energy: keeps the 2-by-2 system well conditioned on pure tones
-_READ_AHEAD = GROUP + 1  # a group's pass reads this many frames beyond its first
+_ONSET_SHARE = 0.5  # The smoothed error power is taken to be at least this fraction of this hop's.
+_MOST_PRECISION = 1e15  # In a bin with no echo the precision grows for ever, and must stay within float32.
+_Q = 1e-6  # The paper's q. It only has to keep the gains defined while the weights are zero.
+_LEAST_DELTA = 0.06  # As a fraction of the input's energy. It keeps the 2-by-2 system solvable on pure tones.
+_READ_AHEAD = GROUP + 1  # A pass over a group reads this many frames beyond its first.
 
 
-class FarLine(NamedTuple):
+class DelayLine(NamedTuple):
     """The far end's last spectra, newest first from `head`, in a ring whose start repeats after its end."""
 
     spectra: np.ndarray  # (blocks, channels, length + _READ_AHEAD, 16) packed
@@ -71,20 +74,20 @@ class SubbandFilter(NamedTuple):
 
     starts: np.ndarray  # (blocks + 1,): as in `Groups`
     weights: np.ndarray  # (slots * GROUP, 2, 16): h, less the two steps that are pending
-    pending: np.ndarray  # (blocks, 2, 2, 16): how much of the last column and the one before is yet to add
+    pending: np.ndarray  # (blocks, 2, 2, 16): the steps along the two columns that are yet to be added
     echo: np.ndarray  # (blocks, 2, 16): x(n) . h(n-1)
-    energy: np.ndarray  # (blocks, 2 * 16): x^H G x, for this hop's column and the last
+    energy: np.ndarray  # (2, blocks, 16): x^H G x, for the NEWEST column and the PREVIOUS
     cross: np.ndarray  # (blocks, 2, 16): the entry of X^H P' between the two
-    certainty: np.ndarray  # (blocks, 16): 1 / the expected |h - true h|^2, less the prior's share
+    precision: np.ndarray  # (blocks, 16): the inverse of the covariance E|h - true h|^2, less the prior's
     error_power: np.ndarray  # (blocks, 16)
     last_error: np.ndarray  # (blocks, 2, 16): the last hop's error after its update
-    misfit: np.ndarray  # (blocks, 16): the power of the echo that the uncertainty predicts in the error
+    expected_residual: np.ndarray  # (blocks, 16): the residual echo's power, as the covariance predicts it
 
 
-def new_far_line(blocks: int, channels: int, taps: int) -> FarLine:
+def new_delay_line(blocks: int, channels: int, taps: int) -> DelayLine:
     length = taps + 2
     spectra = zeros(blocks, channels, length + _READ_AHEAD, WIDTH, dtype=np.uint32)
-    return FarLine(spectra, np.zeros(1, np.int64), length)
+    return DelayLine(spectra, np.zeros(1, np.int64), length)
 
 
 def new_groups(capacities: np.ndarray) -> Groups:
@@ -101,29 +104,29 @@ def new_subband_filter(capacities: np.ndarray) -> SubbandFilter:
         weights=zeros(GROUP * int(capacities.sum()), 2, WIDTH),
         pending=zeros(blocks, 2, 2, WIDTH),
         echo=zeros(blocks, 2, WIDTH),
-        energy=zeros(blocks, 2 * WIDTH),
+        energy=zeros(2, blocks, WIDTH),
         cross=zeros(blocks, 2, WIDTH),
-        certainty=zeros(blocks, WIDTH),
+        precision=zeros(blocks, WIDTH),
         error_power=zeros(blocks, WIDTH),
         last_error=zeros(blocks, 2, WIDTH),
-        misfit=zeros(blocks, WIDTH),
+        expected_residual=zeros(blocks, WIDTH),
     )
 
 
 @inlined
-def _place(line: FarLine, age: int) -> int:
+def _place(line: DelayLine, age: int) -> int:
     place = line.head[0] + age
     return place - line.length if place >= line.length else place
 
 
 @inlined
-def advance(line: FarLine) -> None:
+def advance(line: DelayLine) -> None:
     """Make every frame a hop older. `put_far` then gives the newest."""
     line.head[0] = (line.head[0] or line.length) - 1
 
 
 @inlined
-def put_far(line: FarLine, block: int, channel: int, age: int, x: Lanes) -> None:
+def put_far(line: DelayLine, block: int, channel: int, age: int, x: Lanes) -> None:
     place = _place(line, age)
     store_packed(line.spectra, (block, channel, place), x)
     if place < _READ_AHEAD:
@@ -131,7 +134,7 @@ def put_far(line: FarLine, block: int, channel: int, age: int, x: Lanes) -> None
 
 
 @inlined
-def far_at(line: FarLine, block: int, channel: int, age: int) -> Lanes:
+def far_at(line: DelayLine, block: int, channel: int, age: int) -> Lanes:
     """x(n - age)."""
     return load_packed(line.spectra, (block, channel, _place(line, age)))
 
@@ -143,7 +146,7 @@ def groups_in(f: SubbandFilter, groups: Groups, block: int) -> int:
 
 
 @inlined
-def correlate(groups: Groups, line: FarLine, block: int, start: int, stop: int) -> tuple[Lanes, Lanes]:
+def correlate(groups: Groups, line: DelayLine, block: int, start: int, stop: int) -> tuple[Lanes, Lanes]:
     """Return the two entries of X^H P' that are new in this hop, summed over some of a block's groups."""
     energy, cross = lanes(0.0), lanes(0j)
     for slot in range(groups.starts[block] + start, groups.starts[block] + stop):
@@ -160,10 +163,10 @@ def correlate(groups: Groups, line: FarLine, block: int, start: int, stop: int) 
 
 @inlined
 def estimate(
-    f: SubbandFilter, groups: Groups, line: FarLine, block: int, energy: Lanes, cross: Lanes
+    f: SubbandFilter, groups: Groups, line: DelayLine, block: int, energy: Lanes, cross: Lanes
 ) -> None:
     """Fill a block of `f.echo`, given `correlate`'s sums. On the way, (25) adds the column that left X."""
-    echo, leaving = cross * load(f.pending, (block, 0)), load(f.pending, (block, 1))
+    echo, leaving = cross * load(f.pending, (block, NEWEST)), load(f.pending, (block, PREVIOUS))
     for index in range(groups_in(f, groups, block)):
         slot, tap = groups.starts[block] + index, GROUP * (f.starts[block] + index)
         far, place = line.spectra[block, groups.channels[slot]], _place(line, groups.ages[slot])
@@ -175,8 +178,8 @@ def estimate(
         echo += own
     store(f.echo, block, echo)
     store(f.cross, block, cross)
-    store(f.energy, (block, WIDTH), load(f.energy, (block, 0)))
-    store(f.energy, (block, 0), energy)
+    store(f.energy, (PREVIOUS, block), load(f.energy, (NEWEST, block)))
+    store(f.energy, (NEWEST, block), energy)
 
 
 @inlined
@@ -189,47 +192,49 @@ def _solve(r00: Lanes, r01: Lanes, r11: Lanes, delta: Lanes, e0: Lanes, e1: Lane
 
 
 @inlined
-def learn(
-    f: SubbandFilter, block: int, taps: float, error: Lanes, prior: Lanes, change: Lanes
+def adapt(
+    f: SubbandFilter, block: int, taps: float, error: Lanes, prior: Lanes, process_noise: Lanes
 ) -> tuple[Lanes, Lanes]:
     """Return the steps of (25) for one block, from e(n). They are pending until the next `estimate`.
 
-    `prior` is the |h|^2 that is plausible in each bin, and `change` the |h|^2 that may be new in this hop.
+    `prior` is the |h|^2 that is plausible in each bin, and `process_noise` is the |h|^2 by which the path
+    may have changed in this hop.
     """
-    r00, r11, r01 = load(f.energy, (block, 0)), load(f.energy, (block, WIDTH)), load(f.cross, block)
+    r00, r11, r01 = load(f.energy, (NEWEST, block)), load(f.energy, (PREVIOUS, block)), load(f.cross, block)
     error_power = smooth(load(f.error_power, block), power(error) + SILENCE, _ERROR_RATE)
-    assumed = 1 / (_FIRST_DOUBT * prior + 1 / _SUREST)
-    certainty = load(f.certainty, block) + assumed
-    delta = _OVERLAP_PENALTY * maximum(error_power, _ONSET_SHARE * power(error)) * certainty
+    assumed = 1 / (_FIRST_COVARIANCE * prior + 1 / _MOST_PRECISION)
+    precision = load(f.precision, block) + assumed
+    delta = _OVERLAP_PENALTY * maximum(error_power, _ONSET_SHARE * power(error)) * precision
     delta = clamp(delta, _LEAST_DELTA * maximum(r00, r11) + SILENCE**2, 1e18)
     step0, step1 = _solve(r00, r01, r11, delta, error, load(f.last_error, block))
-    store(f.pending, (block, 1), load(f.pending, (block, 0)) + step1)
-    store(f.pending, (block, 0), step0)
+    store(f.pending, (block, PREVIOUS), load(f.pending, (block, NEWEST)) + step1)
+    store(f.pending, (block, NEWEST), step0)
 
-    uncertainty = 1 / certainty
-    learned = uncertainty * (1 - min(_LEARNING / max(taps, 1), 0.5) * r00 / (r00 + delta)) + change
-    store(f.certainty, block, clamp(1 / learned - assumed, 0, _SUREST))
-    store(f.misfit, block, r00 * uncertainty)
+    covariance = 1 / precision
+    learned = covariance * (1 - min(_COVARIANCE_DECAY / max(taps, 1), 0.5) * r00 / (r00 + delta))
+    learned += process_noise
+    store(f.precision, block, clamp(1 / learned - assumed, 0, _MOST_PRECISION))
+    store(f.expected_residual, block, r00 * covariance)
     store(f.error_power, block, error_power)
     store(f.last_error, block, error - r00 * step0 - r01 * step1)
     return step0, step1
 
 
 @inlined
-def hold(f: SubbandFilter, block: int) -> None:
-    """Stand in for `learn` where there is nothing to learn from."""
-    store(f.pending, (block, 0), lanes(0j))
-    store(f.pending, (block, 1), lanes(0j))
+def skip_update(f: SubbandFilter, block: int) -> None:
+    """Stand in for `adapt` where there is nothing to learn from."""
+    store(f.pending, (block, NEWEST), lanes(0j))
+    store(f.pending, (block, PREVIOUS), lanes(0j))
     store(f.last_error, block, lanes(0j))
 
 
 @inlined
-def rest(f: SubbandFilter, block: int) -> None:
-    """Stand in for both `estimate` and `learn` while one end is silent."""
-    hold(f, block)
+def skip_block(f: SubbandFilter, block: int) -> None:
+    """Stand in for both `estimate` and `adapt` while one end is silent."""
+    skip_update(f, block)
     store(f.echo, block, lanes(0j))
-    store(f.energy, (block, 0), lanes(0.0))
-    store(f.misfit, block, lanes(0.0))
+    store(f.energy, (NEWEST, block), lanes(0.0))
+    store(f.expected_residual, block, lanes(0.0))
 
 
 @inlined
@@ -246,11 +251,9 @@ def set_gains(groups: Groups, block: int, floors: np.ndarray) -> None:
 
     `floors` gives each slot a rho of its own, which counts where it is above the usual one.
     """
-    slots, most, summed = (
-        range(groups.starts[block], groups.starts[block] + groups.counts[block]),
-        lanes(_Q),
-        lanes(0.0),
-    )
+    slots = range(groups.starts[block], groups.starts[block] + groups.counts[block])
+    most = lanes(_Q)
+    summed = lanes(0.0)
     for slot in slots:
         most = maximum(most, load(groups.gains, slot))
     for slot in slots:

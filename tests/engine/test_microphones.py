@@ -24,7 +24,10 @@ def test_the_history_grows_for_a_long_delay_at_the_same_sample_whatever_the_chun
 @pytest.mark.parametrize("value", [np.nan, np.inf, 1e30])
 @pytest.mark.parametrize(
     ("profile", "weights"),
-    [("room", lambda state: state.subtractor.slow.weights), ("line", lambda state: state.filter.held)],
+    [
+        ("room", lambda state: state.subtractor.filters.main.weights),
+        ("line", lambda state: state.filter.main),
+    ],
 )
 def test_a_state_that_stops_being_finite_is_learned_afresh(profile, weights, value, caplog):
     rng = np.random.default_rng(1)

@@ -5,11 +5,11 @@ from echocancel._native.lanes import load, pack, unpack_complex
 from echocancel.filters import subband
 from echocancel.filters.subband import (
     GROUP,
+    adapt,
     advance,
     correlate,
     estimate,
-    learn,
-    new_far_line,
+    new_delay_line,
     new_groups,
     new_subband_filter,
     put_far,
@@ -27,7 +27,7 @@ def step(f, groups, line, far, mic, prior):
     put_far(line, 0, 0, 0, load(far, 0))
     energy, cross = correlate(groups, line, 0, 0, groups.counts[0])
     estimate(f, groups, line, 0, energy, cross)
-    learn(f, 0, 9, load(mic, 0) - load(f.echo, 0), load(prior, 0), 1e-3 * load(prior, 0))
+    adapt(f, 0, 9, load(mic, 0) - load(f.echo, 0), load(prior, 0), 1e-3 * load(prior, 0))
 
 
 @standalone
@@ -55,11 +55,9 @@ def test_each_bin_follows_equations_24_and_25():
     path = np.zeros(15, complex)
     path[[3, 4, 5, 13]] = 0.8j, -0.4, 0.1, 0.3
     mic = np.convolve(far, path)[: len(far)] + 0.05 * hiss
-    groups, f, line = (
-        some_groups([0.9, 0.1, 0.3]),
-        new_subband_filter(np.array([len(AGES)])),
-        new_far_line(1, 1, 15),
-    )
+    groups = some_groups([0.9, 0.1, 0.3])
+    f = new_subband_filter(np.array([len(AGES)]))
+    line = new_delay_line(1, 1, 15)
     gains, h, d = np.repeat(groups.gains[:, 0], GROUP), np.zeros(len(TAPS), complex), np.zeros(2, complex)
     past, (X, P) = np.zeros(15, complex), np.zeros((2, len(TAPS), 2), complex)
     for x, heard in zip(far, mic, strict=True):
@@ -73,7 +71,7 @@ def test_each_bin_follows_equations_24_and_25():
         R, e = X.T @ P, d - X.T @ h
         assert heard - unpack_complex(f.echo)[0] == pytest.approx(e[0], abs=1e-4)
         power = max(f.error_power[0, 0], subband._ONSET_SHARE * abs(e[0]) ** 2)
-        delta = subband._OVERLAP_PENALTY * power * R[0, 0].real / f.misfit[0, 0]
+        delta = subband._OVERLAP_PENALTY * power * R[0, 0].real / f.expected_residual[0, 0]
         delta = max(delta, subband._LEAST_DELTA * R.diagonal().real.max())
         h = h + P @ np.linalg.solve(R + delta * np.eye(2), e)
     assert h == pytest.approx(path[TAPS], abs=0.05)

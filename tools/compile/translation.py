@@ -4,6 +4,7 @@ This reaches into Numba, which is why pyproject.toml asks for one exact version.
 unfit for any other use in the process: nothing that it compiles afterwards can run.
 """
 
+import dis
 import re
 from collections.abc import Callable, Iterator
 from types import FunctionType, ModuleType
@@ -95,7 +96,10 @@ class Translator:
         return self._copies[function]
 
     def replacements(self, function: Any) -> dict[str, Any]:
-        return self._translated(function.__globals__, function.__code__.co_names)
+        """Translate the globals that a kernel reads. A field may have a kernel's name, and does not count."""
+        read = {step.argval for step in dis.get_instructions(function) if step.opname == "LOAD_GLOBAL"}
+        namespace = {name: value for name, value in function.__globals__.items() if name in read}
+        return self._translated(namespace, function.__code__.co_names)
 
     def _translated(self, namespace: dict[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
         found = {}

@@ -1,16 +1,16 @@
 """Passes synthetic calls through the whole engine, and keeps what the denoiser learns from.
 
-The denoiser reads the echo network's shares, so that one is trained first. Its own weights play no part.
+The denoiser reads the echo network's masks, so that one is trained first. Its own weights play no part.
 """
 
 import numpy as np
 
 from echocancel._limits import DEFAULT_MAX_DELAY_MS
 from echocancel.engine.config import checked_config
+from echocancel.engine.room.noise.denoiser_features import MARGIN, VOICE_FEATURES
 from echocancel.engine.room.profile import Room
 from echocancel.engine.room.suppressor.bands import BANDS
-from echocancel.engine.room.suppressor.layers import FEATURE_STEPS
-from echocancel.engine.room.suppressor.voice.features import MARGIN, VOICE_FEATURES
+from echocancel.engine.room.suppressor.layers import FEATURE_LEVELS
 from echocancel.engine.stages.filter_bank import hop_for
 from tools.train.examples import COMPRESSION, by_band, spectra_of, speech_in, target
 from tools.train.synthetic.calls import Call, make_call, make_monologue
@@ -36,12 +36,10 @@ def _run_engine(call: Call) -> tuple[np.ndarray, np.ndarray]:
     )
     room, hop = Room(config), hop_for(call.rate)
     room.lengthen_history()  # now, because that moves the arrays which are watched below
-    s, out, hops = room.stages.suppressor, np.empty(hop, np.float32), len(call.mic) // hop
-    values, guarded = s.voice_features.values[:, MARGIN : MARGIN + BANDS], s.earlier
-    features, spectra = (
-        np.empty((hops // 2, *values.shape), np.float32),
-        np.empty((hops, *guarded.shape), "f"),
-    )
+    s, out, hops = room.stages.post_filter, np.empty(hop, np.float32), len(call.mic) // hop
+    values, guarded = s.voice_features.values[:, MARGIN : MARGIN + BANDS], s.guarded
+    features = np.empty((hops // 2, *values.shape), np.float32)
+    spectra = np.empty((hops, *guarded.shape), "f")
     for index, ends in enumerate(zip(call.far.reshape(hops, -1), call.mic.reshape(hops, -1), strict=True)):
         room.process(*ends, out)
         spectra[index] = guarded
@@ -61,7 +59,7 @@ def denoiser_example(rng: np.random.Generator, material: Material) -> np.ndarray
     steps, own = np.zeros(len(features), STEP), by_band(voice, voice)
     steps["speaking"], unit = speech_in(call, own, 0)
     power = by_band(left, left) + 1e-12 * unit
-    steps["features"] = np.rint(features * FEATURE_STEPS).clip(-127, 127)
+    steps["features"] = np.rint(features * FEATURE_LEVELS).clip(-127, 127)
     steps["error"], steps["clean"] = ((each / unit) ** (COMPRESSION / 2) for each in (power, own))
     steps["voice"] = target(own, by_band(voice, left), power)
     return steps

@@ -1,4 +1,4 @@
-"""The network of echocancel/engine/room/suppressor/voice/denoiser.py in torch, and its export."""
+"""The network of echocancel/engine/room/noise/denoiser.py in torch, and its export."""
 
 from pathlib import Path
 
@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from echocancel.engine.room.noise.denoiser import CEILING, VIEW, ZONE_BANDS, ZONES
+from echocancel.engine.room.noise.denoiser_features import MARGIN, VOICE_FEATURES
 from echocancel.engine.room.suppressor.bands import BANDS
-from echocancel.engine.room.suppressor.voice.denoiser import CEILING, VIEW, ZONE_BANDS, ZONES
-from echocancel.engine.room.suppressor.voice.features import MARGIN, VOICE_FEATURES
 from tools.train.model import State, joined, write_weights
 
 
@@ -26,7 +26,7 @@ class DenoiserModel(nn.Module):
         self.exit, self.speaking = nn.Linear(units, ZONES * context), nn.Linear(units, 1)
         self.gates = nn.LSTM(seen + context, zone_units)
         self.join = nn.Linear(seen + context + zone_units, zone_units)
-        self.shares = nn.Linear(zone_units, ZONE_BANDS)
+        self.masks = nn.Linear(zone_units, ZONE_BANDS)
 
     def forward(self, features: Tensor, state: State) -> tuple[Tensor, Tensor, State]:
         """From (steps, calls, BANDS, features) to the logits of (steps, calls, BANDS) and of speech."""
@@ -40,7 +40,7 @@ class DenoiserModel(nn.Module):
         memory, zone_state = self.gates(zones, state[1])
         both = functional.hardtanh(self.join(torch.cat([zones, memory], -1)), 0, CEILING)
         carried: State = [(h.detach(), c.detach()) for h, c in (whole_state, zone_state)]
-        return self.shares(both).view(steps, calls, BANDS), self.speaking(whole)[..., 0], carried
+        return self.masks(both).view(steps, calls, BANDS), self.speaking(whole)[..., 0], carried
 
     @torch.no_grad()
     def export(self, path: Path) -> None:
@@ -57,7 +57,7 @@ class DenoiserModel(nn.Module):
             "look": (self.look.weight, self.place.T),
             "gates": joined(self.gates),
             "join": (self.join.weight, self.join.bias),
-            "shares": (self.shares.weight, self.shares.bias),
+            "shares": (self.masks.weight, self.masks.bias),
         }
         arrays = {}
         for name, (matrix, biases) in zoned.items():

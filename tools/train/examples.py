@@ -11,9 +11,10 @@ from echocancel._native.lanes import WIDTH
 from echocancel.engine.config import checked_config
 from echocancel.engine.microphones import Microphones
 from echocancel.engine.room.profile import Room
-from echocancel.engine.room.suppressor.band_features import FEATURES
 from echocancel.engine.room.suppressor.bands import BANDS, new_bands
-from echocancel.engine.room.suppressor.layers import FEATURE_STEPS
+from echocancel.engine.room.suppressor.features import FEATURES
+from echocancel.engine.room.suppressor.layers import FEATURE_LEVELS
+from echocancel.engine.stages.echo_state import NONE_FOUND
 from echocancel.engine.stages.filter_bank import OVERLAP, hop_for, new_filter_bank
 from echocancel.engine.stages.history import HIGH_PASS_HZ
 from tools.train.synthetic.calls import Call, make_call
@@ -29,8 +30,8 @@ STEP = np.dtype(
         ("error", "f2", BANDS),  # its compressed magnitude, against the voice's usual one
         ("near", "u1", BANDS),  # the targets, as 255ths of that: all but the echo,
         ("voice", "u1", BANDS),  # and the voice alone
-        ("care", "u1", BANDS),  # the best share of the careful error, in 255ths,
-        ("stake", "u1", BANDS),  # and how much it matters
+        ("mix", "u1", BANDS),  # the voice guard's best mix weight, in 255ths,
+        ("mix_importance", "u1", BANDS),  # and how much it matters
         ("speaking", "?"),
         ("after_moment", "?"),
     ]
@@ -40,10 +41,8 @@ STEP = np.dtype(
 def spectra_of(audio: np.ndarray, rate: int) -> np.ndarray:
     """Return (hops, bins), as the engine would analyse the microphone."""
     bank = new_filter_bank(rate)
-    size, passed = (
-        OVERLAP * bank.hop,
-        signal.lfilter(*signal.butter(2, HIGH_PASS_HZ, "highpass", fs=rate), audio),
-    )
+    size = OVERLAP * bank.hop
+    passed = signal.lfilter(*signal.butter(2, HIGH_PASS_HZ, "highpass", fs=rate), audio)
     frames = np.lib.stride_tricks.sliding_window_view(
         np.pad(passed.astype(np.float32), (size - bank.hop, 0)), size
     )
@@ -54,13 +53,13 @@ def spectra_of(audio: np.ndarray, rate: int) -> np.ndarray:
 def by_band(a: np.ndarray, b: np.ndarray, late: bool = False) -> np.ndarray:
     """Return (steps, BANDS): the mean of a times conj(b) over each step's two hops, or those a hop `late`."""
     products, bands = a.real * b.real + a.imag * b.imag, new_bands(a.shape[1])
-    pooled = products @ ((bands.band_of[: a.shape[1], np.newaxis] == np.arange(BANDS)) * bands.shares)
+    pooled = products @ ((bands.band_of[: a.shape[1], np.newaxis] == np.arange(BANDS)) * bands.inverse_widths)
     pooled = np.r_[pooled[1:], pooled[-1:]] if late else pooled
     return 0.5 * (pooled[::2] + pooled[1::2])
 
 
 def run_filters(call: Call, known_room: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the features of each step, and the spectra of the filters' result and of the careful error."""
+    """Return the features of each step, and the spectra of the filters' result and the guard's safe one."""
     config = checked_config(call.rate, "room", "off", call.far.shape[1], 1, None, DEFAULT_MAX_DELAY_MS)
     room, hop = Room(config), hop_for(call.rate)
     room.lengthen_history()  # now, because that moves the arrays which are watched below
@@ -69,30 +68,23 @@ def run_filters(call: Call, known_room: bool) -> tuple[np.ndarray, np.ndarray, n
         earlier.process(call.far, call.mic)
         room.restore(earlier.paths[0].learned())
     s, out, hops = room.stages, np.empty(hop, np.float32), len(call.mic) // hop
-    error, slow_error, heard, found = (
-        s.subtractor.error,
-        s.subtractor.slow_error,
-        s.framing.heard,
-        s.locator.now["found"],
-    )
-    features, spectra = (
-        np.empty((hops // 2, FEATURES), np.float32),
-        np.empty((2, hops, *error.shape), np.float32),
-    )
+    error, main_error, heard = s.subtractor.error, s.subtractor.main_error, s.framing.mic_spectrum
+    features = np.empty((hops // 2, FEATURES), np.float32)
+    spectra = np.empty((2, hops, *error.shape), np.float32)
     for index, ends in enumerate(zip(call.far.reshape(hops, -1), call.mic.reshape(hops, -1), strict=True)):
-        careful = slow_error if found[0] else heard
+        safe = heard if s.echo.state in NONE_FOUND else main_error
         room.process(*ends, out)
-        spectra[0, index], spectra[1, index] = error, careful
+        spectra[0, index], spectra[1, index] = error, safe
         if index % 2:
-            features[index // 2] = s.suppressor.features.values
-    result, careful = (spectra[..., 0, :] + 1j * spectra[..., 1, :]).reshape(2, hops, len(error) * WIDTH)[
+            features[index // 2] = s.post_filter.suppressor.features.values
+    result, safe = (spectra[..., 0, :] + 1j * spectra[..., 1, :]).reshape(2, hops, len(error) * WIDTH)[
         ..., : 2 * hop
     ]
-    return features, result, careful
+    return features, result, safe
 
 
-def in_255ths(shares: np.ndarray) -> np.ndarray:
-    return np.rint(255 * shares.clip(0, 1))
+def in_255ths(fractions: np.ndarray) -> np.ndarray:
+    return np.rint(255 * fractions.clip(0, 1))
 
 
 def loudness(powers: np.ndarray) -> np.ndarray:
@@ -118,15 +110,15 @@ def target(own: np.ndarray, cross: np.ndarray, power: np.ndarray) -> np.ndarray:
 def example(rng: np.random.Generator, material: Material, noisy: bool) -> np.ndarray:
     """One call, as an array of STEP."""
     call = make_call(rng, material, noisy, far_share=0.4 if noisy else 0.97)
-    features, error, careful = run_filters(call, known_room=rng.random() < 0.08)
+    features, error, safe = run_filters(call, known_room=rng.random() < 0.08)
     voice, noise = spectra_of(call.voice, call.rate), spectra_of(call.noise, call.rate)
     near, steps = voice + noise, np.zeros(len(features), STEP)
     speaking, unit = speech_in(call, by_band(voice, voice), 0.3 * np.median(loudness(by_band(noise, noise))))
 
-    apart = careful - error  # the choice between these two is not revised, so it serves a hop late
+    apart = safe - error  # the choice between these two is not revised, so it serves a hop late
     distance = by_band(apart, apart, late=True) + 1e-9 * unit
-    care = (by_band(near - error, apart, late=True) / distance).clip(0, 1)
-    spread = np.repeat(np.r_[care[:1], care], 2, axis=0)[
+    mix = (by_band(near - error, apart, late=True) / distance).clip(0, 1)
+    spread = np.repeat(np.r_[mix[:1], mix], 2, axis=0)[
         1:-1, new_bands(error.shape[1]).band_of[: error.shape[1]]
     ]
     left = error + 0.5 * spread * apart  # the network will get part of the way
@@ -134,11 +126,11 @@ def example(rng: np.random.Generator, material: Material, noisy: bool) -> np.nda
     for name, wanted in ("near", near), ("voice", voice):
         steps[name] = target(by_band(wanted, wanted), by_band(wanted, left), power)
     heard = np.minimum(near_power / power, 1) * (near_power / unit) ** COMPRESSION
-    steps["care"], steps["stake"] = (
-        in_255ths(care),
+    steps["mix"], steps["mix_importance"] = (
+        in_255ths(mix),
         in_255ths(0.5 * np.sqrt(heard * distance / (distance + near_power))),
     )
-    steps["features"] = np.rint(features * FEATURE_STEPS).clip(-127, 127)
+    steps["features"] = np.rint(features * FEATURE_LEVELS).clip(-127, 127)
     steps["error"], steps["speaking"] = (power / unit) ** (COMPRESSION / 2), speaking
     for moment in call.moments:
         start = max(moment * 100 // call.rate - 3, 0)

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from echocancel.engine.room.suppressor.layers import FEATURE_STEPS
+from echocancel.engine.room.suppressor.layers import FEATURE_LEVELS
 from tools import script
 from tools.train.denoiser_model import DenoiserModel
 from tools.train.loss import Batch, Emphasis, denoiser_losses, losses
@@ -43,9 +43,7 @@ class Plan(NamedTuple):
 # The sizes are set by speed: `echo` by the default's, and `detector` by that of suppression="off".
 PLANS = {
     "echo": Plan(partial(Model, 128, 16), losses, Emphasis(), rounds=1200),
-    "detector": Plan(
-        partial(Model, 48, 6), losses, Emphasis(care=2.0, speaking=0.1, clarity=0.0), rounds=200
-    ),
+    "detector": Plan(partial(Model, 48, 6), losses, Emphasis(mix=2.0, speaking=0.1, clarity=0.0), rounds=200),
     "noise": Plan(
         partial(DenoiserModel, seen=48, units=160, context=16, zone_units=32),
         denoiser_losses,
@@ -72,7 +70,7 @@ def _stretches(calls: Calls, steps: int, first: int) -> Iterator[Batch]:
 
 def _losses(model: Network, plan: Plan, batch: Batch, state: State) -> Tensor:
     """It moves `state` on."""
-    logits, speaking, state[:] = model(batch["features"].float().div_(FEATURE_STEPS), state)
+    logits, speaking, state[:] = model(batch["features"].float().div_(FEATURE_LEVELS), state)
     return plan.losses(logits, speaking, batch, plan.emphasis)
 
 

@@ -12,7 +12,7 @@ from tools.train.examples import COMPRESSION
 
 Batch = dict[str, Tensor]  # the fields of `examples.STEP`, each (steps, calls, ...)
 
-_WIDTHS = torch.tensor(np.minimum(1 / new_bands(480).shares, 8) ** 0.5)
+_WIDTHS = torch.tensor(np.minimum(1 / new_bands(480).inverse_widths, 8) ** 0.5)
 _BAND_WEIGHTS = _WIDTHS / _WIDTHS.mean()
 
 
@@ -38,14 +38,14 @@ class Emphasis(NamedTuple):
     leak: float = 0.0  # and where much is left
     moment: float = 2.0  # and this much more just after a change
     clarity: float = 0.05  # on how well the voice's envelopes keep their shape
-    care: float = 0.5
+    mix: float = 0.5
     speaking: float = 0.02
 
 
-def _miss(share: Tensor, wanted: Tensor, error: Tensor, emphasis: Emphasis) -> Tensor:
+def _miss(mask: Tensor, wanted: Tensor, error: Tensor, emphasis: Emphasis) -> Tensor:
     """The weighted squared error of each step, on compressed magnitudes."""
     target = wanted * error
-    miss = share * error - target
+    miss = mask * error - target
     with torch.no_grad():
         weight = (
             torch.where(miss < 0, emphasis.removed, 1 + emphasis.leak * miss)
@@ -82,24 +82,24 @@ def _stoi_shortfall(got: Tensor, voice: Tensor, speaking: Tensor) -> Tensor:
 
 def denoiser_losses(logits: Tensor, speaking: Tensor, batch: Batch, emphasis: Emphasis) -> Tensor:
     """Return the parts of the loss: the voice, whether there is one, and clarity."""
-    share, error = torch.exp(COMPRESSION * functional.logsigmoid(logits)), batch["error"].float()
+    mask, error = torch.exp(COMPRESSION * functional.logsigmoid(logits)), batch["error"].float()
     parts = (
-        _miss(share, batch["voice"] / 255, error, emphasis).mean(),
+        _miss(mask, batch["voice"] / 255, error, emphasis).mean(),
         functional.binary_cross_entropy_with_logits(speaking, batch["speaking"].float()) * emphasis.speaking,
-        _stoi_shortfall(share * error, batch["clean"].float(), batch["speaking"]) * emphasis.clarity,
+        _stoi_shortfall(mask * error, batch["clean"].float(), batch["speaking"]) * emphasis.clarity,
     )
     return torch.stack(parts)
 
 
 def losses(logits: Tensor, speaking: Tensor, batch: Batch, emphasis: Emphasis) -> Tensor:
-    """Return the parts of the loss: the voice, the near end, the care, who is speaking, and clarity."""
+    """Return the parts of the loss: the voice, the near end, the mix weight, who is speaking, and clarity."""
     near, voice = torch.exp(COMPRESSION * functional.logsigmoid(logits[:, :, :2])).unbind(2)
     error, weight = batch["error"].float(), 1 + emphasis.moment * batch["after_moment"]
-    care = (torch.sigmoid(logits[:, :, 2]) - batch["care"] / 255) * (batch["stake"] / 128)
+    mix = (torch.sigmoid(logits[:, :, 2]) - batch["mix"] / 255) * (batch["mix_importance"] / 128)
     parts = (
         _miss(near * voice, batch["voice"] / 255, error, emphasis),
         _miss(near, batch["near"] / 255, error, emphasis) * emphasis.near,
-        care.square().mean(-1) * emphasis.care,
+        mix.square().mean(-1) * emphasis.mix,
         functional.binary_cross_entropy_with_logits(speaking, batch["speaking"].float(), reduction="none")
         * emphasis.speaking,
     )

@@ -8,11 +8,11 @@ from torch import Tensor, nn
 
 from echocancel._atomic import replacing
 from echocancel._native.lanes import PAIR_LIMIT
-from echocancel.engine.room.suppressor.band_features import BAND_FEATURES, FEATURES
 from echocancel.engine.room.suppressor.bands import BANDS
+from echocancel.engine.room.suppressor.features import BAND_FEATURES, FEATURES
 from echocancel.engine.room.suppressor.network import CONTEXT
 
-SHARES = 3  # for each band: the near end's, the voice's, and the careful error's
+OUTPUTS = 3  # Each band gets a near mask, a voice mask and a mix weight.
 
 Layer = tuple[Tensor, Tensor]  # a matrix and its biases
 State = list[tuple[Tensor, Tensor] | None]
@@ -25,12 +25,12 @@ class Model(nn.Module):
         self.first, self.second = nn.LSTM(units, units), nn.LSTM(units, units)
         self.exit = nn.Linear(2 * units, CONTEXT * BANDS + 1)
         self.local_in = nn.Linear(BAND_FEATURES + CONTEXT, local_units)
-        self.local_out = nn.Linear(local_units, SHARES, bias=False)
+        self.local_out = nn.Linear(local_units, OUTPUTS, bias=False)
         for lstm in self.first, self.second:
             lstm.bias_ih_l0.data[units : 2 * units] += 1  # start by remembering
 
     def forward(self, features: Tensor, state: State) -> tuple[Tensor, Tensor, State]:
-        """From (steps, calls, FEATURES) to the logits of (steps, calls, SHARES, BANDS) and of near speech."""
+        """From (steps, calls, FEATURES) to the logits of (steps, calls, OUTPUTS, BANDS) and of speech."""
         steps, calls, _ = features.shape
         first, first_state = self.first(torch.tanh(self.entry(features)), state[0])
         second, second_state = self.second(first, state[1])
@@ -43,9 +43,9 @@ class Model(nn.Module):
         hidden = (
             torch.baddbmm(self.local_in.bias[:, None], for_own, own).baddbmm_(for_context, context).relu_()
         )
-        logits = torch.baddbmm(context[:, :SHARES], self.local_out.weight.expand(len(own), -1, -1), hidden)
+        logits = torch.baddbmm(context[:, :OUTPUTS], self.local_out.weight.expand(len(own), -1, -1), hidden)
         carried: State = [(h.detach(), c.detach()) for h, c in (first_state, second_state)]
-        return logits.view(steps, calls, SHARES, BANDS), speaking[..., 0], carried
+        return logits.view(steps, calls, OUTPUTS, BANDS), speaking[..., 0], carried
 
     @torch.no_grad()
     def export(self, path: Path) -> None:

@@ -10,9 +10,9 @@ import numpy as np
 from echocancel._native.decorators import entry, inlined, kernel
 from echocancel._native.lanes import WIDTH, pack
 from echocancel.engine.config import Config, example_config
-from echocancel.engine.line.hybrid_filter import LineFilter, doubt, new_line_filter, subtract
+from echocancel.engine.line.hybrid_filter import LineFilter, new_line_filter, reset_covariance, subtract
 from echocancel.engine.line.suppressor import Suppressor, new_suppressor, suppress
-from echocancel.engine.line.trials import Trials, expect_new_echo, judge, new_trials
+from echocancel.engine.line.trials import TRIAL_HOPS, Trials, expect_new_echo, judge, new_trials
 from echocancel.engine.line.window import Window, delayed, follow, new_window
 from echocancel.engine.stages.delay_search import (
     HALVES,
@@ -25,30 +25,41 @@ from echocancel.engine.stages.delay_search import (
     note_mic,
     refined_peak,
 )
+from echocancel.engine.stages.echo_state import (
+    EchoState,
+    Event,
+    count_active_hops,
+    count_far_steps,
+    fire,
+    new_echo_state,
+    note_sign,
+)
 from echocancel.engine.stages.filter_bank import FilterBank, analyse, new_filter_bank
 from echocancel.engine.stages.history import BROKEN, Inlet, is_audio, new_inlet, take
 
-CONVERGED = 0.1  # the filter leaves less than this of the echo's power
-_JUMP_HOPS = 2  # the search wanders by less than this on one echo
-_NOTHING = 1e-10  # far samples below this become zero, so that no product is denormal
+CONVERGED = 0.1  # The filter has converged when it leaves less than this fraction of the microphone's power.
+_FITS = 0.8  # Below this fraction it removes an echo, though the line's noise may be nearly as loud.
+_JUMP_HOPS = 2  # On one echo, the search wanders by less than this.
+_NOTHING = 1e-10  # Far samples below this become zero, so that no product is denormal.
 
 
-class _Listener(NamedTuple):
-    """The room profile's framing and delay search."""
+class _Estimator(NamedTuple):
+    """The STFT and the phase search, as in the room profile."""
 
     bank: FilterBank
     far: Inlet
     mic: Inlet
     search: DelaySearch
-    no_turn: np.ndarray  # both directions of a line run on one clock
+    no_rotation: np.ndarray  # both directions of a line run on one clock
 
 
 class Stages(NamedTuple):
-    listener: _Listener
+    estimator: _Estimator
     window: Window
     filter: LineFilter
     trials: Trials
     suppressor: Suppressor
+    echo: EchoState
     filled: np.ndarray  # (1,): samples of the current trial that have arrived
 
 
@@ -58,24 +69,25 @@ def new_stages(config: Config) -> Stages:
     far, mic = (new_inlet(rate, 1, bank.hop) for _ in range(2))
     search, f = new_delay_search(max_delay, bank.hop), new_line_filter(config)
     return Stages(
-        listener=_Listener(bank, far, mic, search, pack(np.ones(HALVES * WIDTH, complex))),
-        window=new_window(rate, len(f.held), max_delay),
+        estimator=_Estimator(bank, far, mic, search, pack(np.ones(HALVES * WIDTH, complex))),
+        window=new_window(rate, len(f.main), max_delay),
         filter=f,
         trials=new_trials(bank.hop),
         suppressor=new_suppressor(config),
+        echo=new_echo_state(),
         filled=np.zeros(1, np.int64),
     )
 
 
 @kernel
-def _listen(s: _Listener, second: int) -> int:
+def _estimate_delay(s: _Estimator, second: int) -> int:
     """Search the first or `second` hop of a step. Return the delay in samples, or NOT_FOUND."""
     spectrum = s.bank.spectrum
     if not second:
         analyse(s.bank, s.far.samples[0], spectrum)
         note_far(s.search, spectrum)
     analyse(s.bank, s.mic.samples[0], spectrum)
-    note_mic(s.search, second, spectrum, spectrum, s.no_turn)
+    note_mic(s.search, second, spectrum, spectrum, s.no_rotation)
     lag = find_delay(s.search, 1) if second and has_sound(s.search) else NOT_FOUND
     return NOT_FOUND if lag == NOT_FOUND else round(refined_peak(s.search.scores, lag) * s.bank.hop)
 
@@ -83,15 +95,26 @@ def _listen(s: _Listener, second: int) -> int:
 @inlined
 def _follow_search(window: Window, f: LineFilter, trials: Trials, delay: int, hop: int) -> None:
     place, state = window.now[0], f.now[0]
-    if delay == NOT_FOUND:
-        return
     if state.steady_error < CONVERGED * state.steady_mic:
-        if not 0 <= delay - place.offset < len(f.held):
-            return  # tones match themselves at any lag, so weights that work overrule the search
+        if not 0 <= delay - place.offset < len(f.main):
+            return  # Tones match themselves at any lag, so weights that work overrule the search.
     elif place.delay < 0 or abs(delay - place.delay) > _JUMP_HOPS * hop:
         expect_new_echo(trials)
-        doubt(f)
+        reset_covariance(f)
     follow(window, f, delay)
+
+
+@inlined
+def _report_trial(echo: EchoState, trials: Trials, f: LineFilter) -> None:
+    """Tell the state machine how a trial went. A line needs none of its actions, only its state."""
+    verdict, state = trials.now[0], f.now[0]
+    fits = verdict.has_path and state.steady_error < _FITS * state.steady_mic
+    count_far_steps(echo, verdict.far_active, verdict.far_peak, TRIAL_HOPS // 2)
+    if fits:
+        fire(echo, Event.ECHO_PLAIN)
+    fire(echo, Event.PATH_FITS if fits else Event.PATH_UNCLEAR)
+    if verdict.far_active:
+        count_active_hops(echo, TRIAL_HOPS)
 
 
 @inlined
@@ -102,8 +125,8 @@ def _cleaned(sample: float) -> float:
 @entry(lambda: [(new_stages(example_config("line")), np.float32)])
 def run(s: Stages, far: np.ndarray, mic: np.ndarray, out: np.ndarray) -> int:
     """Fill `out`, and count the bad samples."""
-    listener, window, f, trials, suppressor, filled = (
-        s.listener,
+    estimator, window, f, trials, suppressor, filled = (
+        s.estimator,
         s.window,
         s.filter,
         s.trials,
@@ -111,24 +134,29 @@ def run(s: Stages, far: np.ndarray, mic: np.ndarray, out: np.ndarray) -> int:
         s.filled,
     )
     frames = min(len(far), len(mic), len(out))
-    hop, bad, start = listener.bank.hop, 0, 0
+    hop, bad, start = estimator.bank.hop, 0, 0
     state, verdict = f.now[0], trials.now[0]
     while start < frames:
         stop = min(start + hop - filled[0] % hop, frames)
-        bad += take(listener.far, filled[0] % hop, far, start, stop)
-        bad += take(listener.mic, filled[0] % hop, mic, start, stop)
+        bad += take(estimator.far, filled[0] % hop, far, start, stop)
+        bad += take(estimator.mic, filled[0] % hop, mic, start, stop)
         for n in range(start, stop):
             played = delayed(window, _cleaned(far[n]) if abs(far[n]) > _NOTHING else 0.0)
             error = subtract(f, played, _cleaned(mic[n]))
             out[n] = suppress(
-                suppressor, error, state.dc_offset, verdict.leak * state.far_power, verdict.noise
+                suppressor, error, state.dc_offset, verdict.residual * state.far_power, verdict.noise
             )
         filled[0] = (filled[0] + stop - start) % trials.samples
         start = stop
-        if not f.sums[0].held + f.sums[0].candidate + state.uncertainty + verdict.leak < 1e30:
+        if not f.sums[0].main + f.sums[0].candidate + state.covariance + verdict.residual < 1e30:
             return BROKEN + stop
         if filled[0] == 0:
             judge(trials, f)
+            _report_trial(s.echo, trials, f)
         if filled[0] % hop == 0:
-            _follow_search(window, f, trials, _listen(listener, 1 - filled[0] // hop % 2), hop)
+            delay = _estimate_delay(estimator, 1 - filled[0] // hop % 2)
+            if delay != NOT_FOUND:
+                _follow_search(window, f, trials, delay, hop)
+                note_sign(s.echo)
+                fire(s.echo, Event.ECHO_HEARD)
     return bad

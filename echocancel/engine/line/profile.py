@@ -8,13 +8,14 @@ from echocancel._native.border import Bound
 from echocancel.engine.config import Config
 from echocancel.engine.line import loop
 from echocancel.engine.line.hybrid_filter import SILENCE
-from echocancel.engine.line.trials import MAX_LEAK
+from echocancel.engine.line.trials import MAX_RESIDUAL
+from echocancel.engine.stages.echo_state import STATUS
 from echocancel.engine.state_file import LOUDEST_PATH, Learned
 from echocancel.engine.stats import Stats
 
 
 class Line:
-    """The line profile for one microphone. `canceller.Profile` describes the methods."""
+    """The line profile for one microphone. `microphones.Profile` describes the methods."""
 
     latency_samples = 0
 
@@ -40,10 +41,10 @@ class Line:
     def stats(self) -> Stats:
         verdict, place = self.stages.trials.now[0], self.stages.window.now[0]
         left = float((verdict["error_level"] + SILENCE) / (verdict["mic_level"] + SILENCE))
-        converged = left < loop.CONVERGED and self.stages.filter.now[0]["share"] > 0
-        delay = place["offset"] + np.abs(self.stages.filter.held).argmax() if converged else place["delay"]
+        converged = left < loop.CONVERGED and self.stages.filter.now[0]["subtracted"] > 0
+        delay = place["offset"] + np.abs(self.stages.filter.main).argmax() if converged else place["delay"]
         return Stats(
-            status="cancelling" if delay >= 0 else "searching" if verdict["far_peak"] > 1e-10 else "idle",
+            status=STATUS[self.stages.echo.state],
             delay_ms=1000 * float(delay) / self._rate if delay >= 0 else None,
             drift_ppm=0.0,
             erle_db=float(-10 * np.log10(left)),
@@ -54,14 +55,14 @@ class Line:
 
     def echo_path(self) -> np.ndarray:
         return np.concatenate(
-            [np.zeros(self.stages.window.now[0]["offset"], np.float32), self.stages.filter.held]
+            [np.zeros(self.stages.window.now[0]["offset"], np.float32), self.stages.filter.main]
         )
 
     def learned(self) -> Learned:
         place = self.stages.window.now[0]
         return {
-            "weights": self.stages.filter.held.copy(),
-            "leak": np.array(self.stages.trials.now[0]["leak"]),
+            "weights": self.stages.filter.main.copy(),
+            "leak": np.array(self.stages.trials.now[0]["residual"]),
             "offset_samples": np.array(float(place["offset"])),
             "delay_samples": np.array(float(place["delay"])),
         }
@@ -70,11 +71,16 @@ class Line:
         f, window, weights = self.stages.filter, self.stages.window, learned["weights"]
         if (
             np.abs(weights).max() > LOUDEST_PATH
-            or not 0 < learned["leak"] <= MAX_LEAK
+            or not 0 < learned["leak"] <= MAX_RESIDUAL
             or not 0 <= learned["offset_samples"] <= window.max_offset
             or not -1 <= learned["delay_samples"] <= len(window.far) + self.stages.trials.samples * 2
         ):
-            raise ValueError("the echo, the leak or the delay is out of range")
-        f.held[:] = f.candidate[:] = f.learner.weights[:] = weights
-        self.stages.trials.now["leak"], self.stages.trials.now["has_path"] = learned["leak"], weights.any()
+            raise ValueError("the echo, the residual or the delay is out of range")
+        f.main[:] = f.candidate[:] = f.shadow.weights[:] = weights
+        self.stages.trials.now["residual"], self.stages.trials.now["has_path"] = (
+            learned["leak"],
+            weights.any(),
+        )
         window.now["offset"], window.now["delay"] = learned["offset_samples"], learned["delay_samples"]
+        if weights.any():
+            self.stages.echo.restore(float(learned["delay_samples"]), has_weights=True)

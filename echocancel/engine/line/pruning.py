@@ -1,4 +1,4 @@
-"""Tells the line's learner which groups hold the echo, by clearing those that hold only its own error.
+"""Tells the line's shadow filter which groups hold the echo, by clearing those that hold only its own error.
 
 A hybrid fills a few groups of the window. Every step spills some error into all the others, which the
 paper's gains then drain slowest. Clearing them gains about 10 dB in the first second.
@@ -9,12 +9,12 @@ import numpy as np
 from echocancel._native.decorators import inlined, kernel
 from echocancel.filters.projection import Projection, grouping
 
-_SPILL = 1.5  # times the median group's energy is taken for error: most groups of a line are empty
+_SPILL = 1.5  # This many times the median group's energy counts as error, since most groups are empty.
 # But no more than this many times the error that is heard, so that a path that fills the window survives.
 _HEARD = 1.0
-_NEIGHBOUR = 0.1  # a group counts as this much of its neighbour, since ringing crosses the borders
-_STANDS_OUT = 10.0  # times the median: a group that has half of the full emphasis
-_LEAST_EMPHASIS = 0.1  # so that a new reflection can still grow
+_NEIGHBOUR = 0.1  # A group counts as at least this much of its neighbour, since ringing crosses borders.
+_STANDS_OUT = 10.0  # A group with this many times the median's energy gets half of the full emphasis.
+_LEAST_EMPHASIS = 0.1  # Every group keeps this much, so that a new reflection can still grow.
 _TINY = 1e-30
 
 
@@ -32,9 +32,9 @@ def _median(energies: np.ndarray, groups: int) -> float:
 
 
 @kernel
-def prune(learner: Projection, misalignment: float) -> None:
-    """Shrink each group of a settled learner by its Wiener factor. `misalignment` is the error's energy."""
-    energies, (groups, size) = learner.energies, grouping(learner)
+def prune(shadow: Projection, misalignment: float) -> None:
+    """Shrink each group of a settled filter by its Wiener factor. `misalignment` is the error's energy."""
+    energies, (groups, size) = shadow.energies, grouping(shadow)
     median = _median(energies, groups)
     spill = min(_SPILL * median, _HEARD * misalignment / groups)
     for k in range(groups):
@@ -42,12 +42,12 @@ def prune(learner: Projection, misalignment: float) -> None:
         energy = max(energies[k], _NEIGHBOUR * beside, _TINY)
         kept = np.float32(max(1 - spill / energy, 0.0))
         for tap in range(k * size, (k + 1) * size):
-            learner.weights[tap] *= kept
-        learner.emphasis[k] = max(energy / (energy + _STANDS_OUT * median), _LEAST_EMPHASIS)
+            shadow.weights[tap] *= kept
+        shadow.emphasis[k] = max(energy / (energy + _STANDS_OUT * median), _LEAST_EMPHASIS)
 
 
 @inlined
-def widen(learner: Projection) -> None:
+def widen(shadow: Projection) -> None:
     """The echo may be anywhere."""
-    for k in range(grouping(learner)[0]):
-        learner.emphasis[k] = 1.0
+    for k in range(grouping(shadow)[0]):
+        shadow.emphasis[k] = 1.0

@@ -1,6 +1,6 @@
-"""The line profile's suppressor: one gain a sample, with no latency, and comfort noise to fill the gap.
+"""The line profile's residual echo suppressor (NLP): one gain a sample, comfort noise, and no latency.
 
-What the filter leaves is expected to be the far end's power times the measured leak. Output near that
+What the filter leaves is expected to be the far end's power times the measured residual. Output near that
 level is turned down, and output well above it is a near voice, which opens the gain within a
 millisecond or so. It costs a few dozen operations a sample.
 """
@@ -14,20 +14,22 @@ from echocancel.engine.config import Config
 from echocancel.engine.line.hybrid_filter import SILENCE
 
 # For each setting: how many times the expected echo is taken away, the least gain, and whether there is
-# comfort noise. The leak is a mean, and one phoneme's can be ten times another's.
+# comfort noise. The residual is a mean, and one phoneme's can be ten times another's.
 _SETTINGS = {
     "off": (0.0, 1.0, False),
     "gentle": (3.0, 0.25, True),
     "normal": (12.0, 0.01, True),
     "strong": (60.0, 0.0, False),
 }
-_POWER_MS = 4  # the output's power: longer clips the starts of words, and shorter flutters
-_ECHO_RELEASE_MS = 30  # covers ringing, and the gaps between pitch pulses
-_OPEN_MS, _CLOSE_MS = 1, 8  # the gain's movement
-_COLOUR_MS = 200  # of background, over which its spectral tilt is measured
-_LOUDEST_COMFORT = 3e-5  # -45 dBFS. A louder "background" is a voice or an echo that has not paused yet
-_NEAR_OVER_ECHO, _NEAR_OVER_NOISE = 30.0, 10.0  # power ratios that only a near voice reaches
-_NEAR_ONSET_MS, _NEAR_HOLD_MS = 20, 200  # a click is not a voice, and the gap between words is not its end
+# The output's power is averaged over this. Longer clips the starts of words, and shorter flutters.
+_POWER_MS = 4
+# The expected echo lingers this long, to cover ringing and the gaps between pitch pulses.
+_ECHO_RELEASE_MS = 30
+_OPEN_MS, _CLOSE_MS = 1, 8  # The gain rises and falls with these time constants.
+_COLOUR_MS = 200  # The background's spectral tilt is measured over this much of it.
+_LOUDEST_COMFORT = 3e-5  # A background above -45 dBFS is really a voice or an echo that has not paused yet.
+_NEAR_OVER_ECHO, _NEAR_OVER_NOISE = 30.0, 10.0  # Only a near voice reaches these power ratios.
+_NEAR_ONSET_MS, _NEAR_HOLD_MS = 20, 200  # A click is not a voice, and the gap between words is not its end.
 
 _SCALARS = np.dtype(
     [

@@ -1,8 +1,8 @@
-"""Every 20 ms, judges a frozen copy of the learner's weights against the held ones, on audio new to both.
+"""Every 20 ms, judges a frozen copy of the shadow filter against the main filter, on audio new to both.
 
 An adapting filter can lower its own error by predicting the near voice. A frozen one can only be lucky,
 so it is believed when the far end is plainly alone, or when it has won clearly several times running.
-The same verdicts steer the learner's regularization, and tell the suppressor how much echo is left.
+The same verdicts steer the shadow filter's regularization, and tell the suppressor how much echo is left.
 The cost is about ten passes over the taps for each trial.
 """
 
@@ -17,49 +17,52 @@ from echocancel.engine.line.pruning import prune, widen
 from echocancel.filters.fast_form import restart, settle
 
 _DB_PER_NEPER = 10 / np.log(10)
-MAX_LEAK = 1.0  # a hybrid returns less than it is sent
-_FIRST_LEAK = 0.25  # G.168's worst line loses 6 dB; this is assumed until the leak is known
-_TRIAL_HOPS = 4
-_AUDIBLE = 1e-10  # a far-end power under 16-bit dither
-_ACTIVE = 1e-3  # of its peak power: the far end counts as active within 30 dB of it
-_PEAK_DECAY = 1 - 1 / 1500  # a trial: 30 s
-_NOISE_TRIALS = 75  # the noise is the quietest trial of the last 1.5 to 3 s: few people talk longer unbroken
-_NOISE_RISE = 3.0  # at most, in each 1.5 s, for those who do
-_RECENT, _SUSTAINED = 0.15, 0.03  # a trial's share of averages over 0.13 and 0.7 s
+TRIAL_HOPS = 4
+# The residual is the power of the echo that the main filter leaves, as a fraction of the far end's power.
+MAX_RESIDUAL = 1.0  # A hybrid returns less than it is sent.
+_FIRST_RESIDUAL = 0.25  # G.168's worst line loses 6 dB. That is assumed until the residual has been measured.
+_AUDIBLE = 1e-10  # Nothing fainter than 16-bit dither counts as a sound.
+_ACTIVE = 1e-3  # The far end counts as active within 30 dB of its peak power.
+_PEAK_DECAY = 1 - 1 / 1500  # Per trial, so that peak lasts 30 s.
+_NOISE_TRIALS = 75  # The noise is the quietest trial of the last 1.5 to 3 s. Few people talk longer unbroken.
+_NOISE_RISE = 3.0  # For those who do, it rises by no more than this factor in each 1.5 s.
+_RECENT, _SUSTAINED = 0.15, 0.03  # Per trial, for averages over 0.13 s and 0.7 s.
 
-# A trial's win counts for what it has above the first figure, up to the second, and the third proves
-# a new path. With half of that, two voices at one pitch were taken for an echo.
-_PAR_DB, _MOST_DB, _PROOF_DB = 2.0, 6.0, 24.0
-_SUSTAINED_WIN_DB = 1.0  # on average, proves an echo that is too far under the noise to win by more
-_CANCELS = 0.5  # a candidate that leaves less than this of the microphone has found something
-_STALLED_DB = -0.25  # a mean win below this: the learner is no longer converging
-# Weights that multiply the power by this, so many trials running, are cleared. Those learned on a tone
-# can be wrong by any amount at other frequencies, and starting again is quicker than unlearning them.
-_RUINED, _RUINED_TRIALS = 4.0, 5
-_RUINED_LEAK = 0.1  # and leak this much: good weights also add a little where the line returns nothing
-_USUAL, _UNUSUAL = 4.0, 10.0  # times the leak: what one phoneme often leaves, and what it seldom does
+# A CUSUM test proves a new path. A trial's win counts for what it has above the drift, up to _MOST_DB. With
+# half of this threshold, two voices at one pitch pass for an echo.
+_CUSUM_DRIFT_DB, _MOST_DB, _CUSUM_THRESHOLD_DB = 2.0, 6.0, 24.0
+_SUSTAINED_WIN_DB = 1.0  # This mean win proves an echo that is too far under the noise to win by more.
+_CANCELS = 0.5  # A candidate that leaves less than this fraction of the microphone has found something.
+_STALLED_DB = -0.25  # With a lower mean win, the shadow filter has stopped converging.
+# Weights that multiply the power by this, so many trials running, have diverged and are cleared. Those
+# learned on a tone can be wrong by any amount at other frequencies, and starting again is quicker than
+# unlearning.
+_DIVERGED, _DIVERGED_TRIALS = 4.0, 5
+# They must also leave this much, as good weights add a little where there is no echo.
+_DIVERGED_RESIDUAL = 0.1
+# One phoneme often leaves the first of these times the residual, seldom the second.
+_USUAL, _UNUSUAL = 4.0, 10.0
 
-# A trial's share of the leak's average, and of its fall while the filter converges.
-_LEAK_RATE, _LEAK_PLUNGE = 0.1, 0.3
+# Per trial: the residual's usual smoothing, and how fast it falls while the filter converges.
+_RESIDUAL_RATE, _RESIDUAL_PLUNGE = 0.1, 0.3
 # Its fastest rise in a trial. After an unusual error it only creeps, for a syllable or two, or the soft
 # ends of a near voice's words would ratchet it up to the voice's level.
-_LEAK_CLIMB, _LEAK_CREEP, _WARY_TRIALS = 1.1, 1.015, 20
-_NO_ECHO_DECAY = (
-    0.9  # a trial, until an echo shows itself: 23 dB a second, so that a line with none is left alone
-)
+_RESIDUAL_CLIMB, _RESIDUAL_CREEP, _HANGOVER_TRIALS = 1.1, 1.015, 20
+# Until an echo shows, it falls by 23 dB a second, so that a line with none is left alone.
+_NO_ECHO_DECAY = 0.9
 
-# The learner's uncertainty, as multiples of what it would be if the whole error were echo. The least
+# The shadow filter's covariance, as multiples of what it would be if the whole error were echo. The least
 # keeps it looking for a new path. The most is above 1, as speech hides error where it has little power.
-_LEAST_DOUBT, _MOST_DOUBT = 0.1, 100.0
-_CLEAR_WIN_DB = 1.5
-_AFTER_WIN, _AFTER_LOSS = 2.0, 0.85  # factors on the uncertainty
-_FASTEST_RISE, _FASTEST_FALL = 4.0, 0.7
+_LEAST_COVARIANCE, _MOST_COVARIANCE = 0.1, 100.0
+# The covariance is multiplied by _AFTER_WIN after a clear win, and by _AFTER_LOSS after a loss.
+_CLEAR_WIN_DB, _AFTER_WIN, _AFTER_LOSS = 1.5, 2.0, 0.85
+_FASTEST_RISE, _FASTEST_FALL = 4.0, 0.7  # It changes by no more than these factors in one trial.
 
 _SCALARS = np.dtype(
     [
-        ("evidence_db", "f8"),  # towards _PROOF_DB
+        ("cusum_db", "f8"),  # towards _CUSUM_THRESHOLD_DB
         ("sustained_db", "f8"),  # the candidates' mean win
-        ("leak", "f8"),  # the power of the echo that the held weights leave, over the far end's
+        ("residual", "f8"),  # the power of the echo that the main filter leaves, over the far end's
         ("noise", "f8"),  # the line's background power
         ("next_noise", "f8"),
         ("noise_age", "i8"),
@@ -68,8 +71,8 @@ _SCALARS = np.dtype(
         ("recent_error", "f8"),
         ("mic_level", "f8"),  # powers while the far end talks alone
         ("error_level", "f8"),
-        ("wary_trials", "i8"),
-        ("ruined_trials", "i8"),
+        ("hangover_trials", "i8"),
+        ("diverged_trials", "i8"),
         ("far_active", "?"),
         ("echo_heard", "?"),  # by the delay search
         ("has_path", "?"),  # an echo has been proved
@@ -88,27 +91,27 @@ class _Powers(NamedTuple):
 
     far: float
     mic: float
-    held: float  # the held weights' error
+    main: float  # the main filter's error
     candidate: float
     difference: float  # between those two errors
 
 
 def new_trials(hop: int) -> Trials:
     now = np.zeros(1, _SCALARS)
-    now["leak"] = _FIRST_LEAK
+    now["residual"] = _FIRST_RESIDUAL
     now["noise"] = now["next_noise"] = np.inf
-    return Trials(now, _TRIAL_HOPS * hop)
+    return Trials(now, TRIAL_HOPS * hop)
 
 
 @inlined
 def expect_new_echo(t: Trials) -> None:
-    """The search hears an echo where the held weights have none: suppress it until they have learned it."""
-    t.now[0].echo_heard, t.now[0].leak = True, _FIRST_LEAK
+    """The search hears an echo where the main filter has none: suppress it until they have learned it."""
+    t.now[0].echo_heard, t.now[0].residual = True, _FIRST_RESIDUAL
 
 
 @inlined
 def _track_levels(t: Trials, p: _Powers) -> None:
-    now, error = t.now[0], min(p.held, p.mic)
+    now, error = t.now[0], min(p.main, p.mic)
     now.far_peak = max(p.far, _PEAK_DECAY * now.far_peak)
     now.far_active = p.far > max(_ACTIVE * now.far_peak, _AUDIBLE)
     now.noise, now.next_noise = min(now.noise, error), min(now.next_noise, error)
@@ -122,43 +125,48 @@ def _track_levels(t: Trials, p: _Powers) -> None:
 def _verdict(t: Trials, p: _Powers, win_db: float) -> tuple[bool, bool]:
     """Return whether the candidate is to be believed, and whether it proves a new path."""
     now = t.now[0]
-    now.evidence_db = max(now.evidence_db + min(win_db, _MOST_DB) - _PAR_DB, 0.0)
+    now.cusum_db = max(now.cusum_db + min(win_db, _MOST_DB) - _CUSUM_DRIFT_DB, 0.0)
     now.sustained_db += _SUSTAINED * (min(max(win_db, -_MOST_DB / 2), _MOST_DB / 2) - now.sustained_db)
-    proved, sustained = now.evidence_db > _PROOF_DB, now.sustained_db > _SUSTAINED_WIN_DB
+    proved, sustained = now.cusum_db > _CUSUM_THRESHOLD_DB, now.sustained_db > _SUSTAINED_WIN_DB
     now.has_path |= proved or sustained
+    # The last term keeps a shadow filter that was led astray from winning in a lull.
     alone = (
         now.has_path
-        and p.candidate < min(2 * now.noise + _USUAL * now.leak * p.far, _CANCELS * p.mic)
-        and p.difference < _UNUSUAL * now.leak * p.far  # or a learner that was led astray wins in a lull
+        and p.candidate < min(2 * now.noise + _USUAL * now.residual * p.far, _CANCELS * p.mic)
+        and p.difference < _UNUSUAL * now.residual * p.far
     )
     if proved or alone:
-        now.evidence_db = 0.0
+        now.cusum_db = 0.0
     return win_db > 0 and (proved or alone or sustained), proved
 
 
 @inlined
 def _blend(p: _Powers) -> float:
-    """How far to move the held weights to a candidate that has won. Narrow wins average out the noise."""
-    gained = p.held - p.candidate
+    """How far to move the main filter to a candidate that has won. Narrow wins average out the noise."""
+    gained = p.main - p.candidate
     best = min(0.5 + 0.5 * gained / p.difference, 1.0)  # the mix that would have left the least error
-    return best * min(0.3 + 2 * gained / np.sqrt(p.held * p.difference), 1.0)
+    return best * min(0.3 + 2 * gained / np.sqrt(p.main * p.difference), 1.0)
 
 
 @kernel
-def _track_leak(t: Trials, p: _Powers, changed: bool) -> None:
-    """Follow the leak down quickly, and up only while the error cannot be a near voice."""
-    now, error = t.now[0], min(p.held, p.mic)
-    leak = min(max(error - now.noise, 0.1 * error) / p.far, MAX_LEAK)
-    unusual = error > 2 * now.noise + _UNUSUAL * now.leak * p.far and not changed
-    now.wary_trials = _WARY_TRIALS if unusual else max(now.wary_trials - 1, 0)
+def _track_residual(t: Trials, p: _Powers, changed: bool) -> None:
+    """Follow the residual down quickly, and up only while the error cannot be a near voice."""
+    now, error = t.now[0], min(p.main, p.mic)
+    measured = min(max(error - now.noise, 0.1 * error) / p.far, MAX_RESIDUAL)
+    unusual = error > 2 * now.noise + _UNUSUAL * now.residual * p.far and not changed
+    now.hangover_trials = _HANGOVER_TRIALS if unusual else max(now.hangover_trials - 1, 0)
     if changed:
-        now.leak = max(now.leak, leak)
+        now.residual = max(now.residual, measured)
     elif not (now.has_path or now.echo_heard):
-        now.leak = max(now.leak * _NO_ECHO_DECAY, SILENCE)
+        now.residual = max(now.residual * _NO_ECHO_DECAY, SILENCE)
     else:
-        rate = _LEAK_PLUNGE if _UNUSUAL * leak < now.leak and not now.wary_trials else _LEAK_RATE
-        most = (_LEAK_CREEP if now.wary_trials else _LEAK_CLIMB) * now.leak
-        now.leak = min(now.leak + rate * (leak - now.leak), most)
+        rate = (
+            _RESIDUAL_PLUNGE
+            if _UNUSUAL * measured < now.residual and not now.hangover_trials
+            else _RESIDUAL_RATE
+        )
+        most = (_RESIDUAL_CREEP if now.hangover_trials else _RESIDUAL_CLIMB) * now.residual
+        now.residual = min(now.residual + rate * (measured - now.residual), most)
     if unusual:
         return
     now.mic_level += _SUSTAINED * (p.mic - now.mic_level)
@@ -166,59 +174,59 @@ def _track_leak(t: Trials, p: _Powers, changed: bool) -> None:
 
 
 @kernel
-def _steered(t: Trials, p: _Powers, win_db: float, doubt: float) -> float:
-    """Return the uncertainty of all the weights together, given what it was."""
+def _steered(t: Trials, p: _Powers, win_db: float, covariance: float) -> float:
+    """Return the covariance of all the weights together, given what it was."""
     now = t.now[0]
     now.recent_far += _RECENT * (p.far - now.recent_far)
-    now.recent_error += _RECENT * (p.held - now.recent_error)
-    all_echo = min(now.recent_error / now.recent_far, MAX_LEAK)
-    wanted = doubt * (_AFTER_WIN if win_db > _CLEAR_WIN_DB else _AFTER_LOSS if win_db < 0 else 1.0)
-    wanted = min(max(wanted, _LEAST_DOUBT * all_echo), _MOST_DOUBT * all_echo)
-    return min(max(wanted, _FASTEST_FALL * doubt), _FASTEST_RISE * doubt)
+    now.recent_error += _RECENT * (p.main - now.recent_error)
+    all_echo = min(now.recent_error / now.recent_far, MAX_RESIDUAL)
+    wanted = covariance * (_AFTER_WIN if win_db > _CLEAR_WIN_DB else _AFTER_LOSS if win_db < 0 else 1.0)
+    wanted = min(max(wanted, _LEAST_COVARIANCE * all_echo), _MOST_COVARIANCE * all_echo)
+    return min(max(wanted, _FASTEST_FALL * covariance), _FASTEST_RISE * covariance)
 
 
 @inlined
 def _act(t: Trials, f: LineFilter, p: _Powers) -> None:
-    win_db, taps = _DB_PER_NEPER * scalar_log(p.held / p.candidate), len(f.held)
+    win_db, taps = _DB_PER_NEPER * scalar_log(p.main / p.candidate), len(f.main)
     believed, proved = _verdict(t, p, win_db)
     if believed:
         blend = np.float32(_blend(p))
         for tap in range(taps):
-            f.held[tap] += blend * (f.candidate[tap] - f.held[tap])
-    _track_leak(t, p, proved or f.now[0].share < 0.5)
-    f.now[0].uncertainty = _steered(t, p, win_db, f.now[0].uncertainty * taps) / taps
+            f.main[tap] += blend * (f.candidate[tap] - f.main[tap])
+    _track_residual(t, p, proved or f.now[0].subtracted < 0.5)
+    f.now[0].covariance = _steered(t, p, win_db, f.now[0].covariance * taps) / taps
     if p.candidate < _CANCELS * p.mic:
         # Once it has stopped gaining, shrinking may be what keeps it from a long, weak tail.
         gaining = t.now[0].sustained_db > _STALLED_DB
-        prune(f.learner, max(p.candidate - t.now[0].noise, 0.0) / p.far if gaining else 0.0)
+        prune(f.shadow, max(p.candidate - t.now[0].noise, 0.0) / p.far if gaining else 0.0)
     else:
-        widen(f.learner)
-    far_out = p.held > max(_RUINED * p.mic, _RUINED_LEAK * p.far)
-    t.now[0].ruined_trials = t.now[0].ruined_trials + 1 if far_out else 0
-    ruined = t.now[0].ruined_trials >= _RUINED_TRIALS
-    if ruined:
+        widen(f.shadow)
+    far_out = p.main > max(_DIVERGED * p.mic, _DIVERGED_RESIDUAL * p.far)
+    t.now[0].diverged_trials = t.now[0].diverged_trials + 1 if far_out else 0
+    diverged = t.now[0].diverged_trials >= _DIVERGED_TRIALS
+    if diverged:
         for tap in range(taps):
-            f.held[tap] = 0.0
-    restart(f.learner, f.held if ruined or p.candidate > 2 * p.held else f.learner.weights)
+            f.main[tap] = 0.0
+    restart(f.shadow, f.main if diverged or p.candidate > 2 * p.main else f.shadow.weights)
 
 
 @kernel
 def judge(t: Trials, f: LineFilter) -> None:
-    """End this trial, and begin the next with the learner's weights as they are now."""
+    """End this trial, and begin the next with the shadow filter's weights as they are now."""
     sums, scale = f.sums[0], 1 / t.samples
     p = _Powers(
         sums.far * scale + SILENCE,
         sums.mic * scale + SILENCE,
-        sums.held * scale + SILENCE,
+        sums.main * scale + SILENCE,
         sums.candidate * scale + SILENCE,
         sums.difference * scale + SILENCE,
     )
-    sums.far = sums.mic = sums.held = sums.candidate = sums.difference = 0.0
+    sums.far = sums.mic = sums.main = sums.candidate = sums.difference = 0.0
     _track_levels(t, p)
     if f.now[0].silent_samples > reach(f) + t.samples:
         return
-    settle(f.learner)
+    settle(f.shadow)
     if t.now[0].far_active and p.mic > 2 * SILENCE:  # a muted microphone says nothing about the path
         _act(t, f, p)
-    for tap in range(len(f.held)):
-        f.candidate[tap] = f.learner.weights[tap]
+    for tap in range(len(f.main)):
+        f.candidate[tap] = f.shadow.weights[tap]

@@ -54,7 +54,7 @@ def delayed(w: Window, sample: float) -> float:
 @kernel
 def follow(w: Window, f: LineFilter, delay: int) -> None:
     """The search has found the echo at `delay`. Move the window if it does not cover that well."""
-    now, taps = w.now[0], len(f.held)
+    now, taps = w.now[0], len(f.main)
     now.delay = delay
     if delay <= taps - w.after:
         offset = 0  # a line can have earlier, weaker reflections
@@ -66,11 +66,11 @@ def follow(w: Window, f: LineFilter, delay: int) -> None:
         return
     for tap in range(taps):  # the weights stay where they are in time
         source = tap + offset - now.offset
-        f.candidate[tap] = f.held[source] if 0 <= source < taps else 0.0
+        f.candidate[tap] = f.main[source] if 0 <= source < taps else 0.0
     for tap in range(taps):
-        f.held[tap] = f.candidate[tap]
+        f.main[tap] = f.candidate[tap]
     now.offset = offset
     for age in range(reach(f)):
         take_far(f, _past(w, offset + reach(f) - 1 - age))
-    restart(f.learner, f.held)
+    restart(f.shadow, f.main)
     f.now[0].silent_samples = 0

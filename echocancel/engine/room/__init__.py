@@ -1,5 +1,9 @@
-"""The room profile. `loop` is its block diagram, and `profile` its face to Python.
+"""The room profile. `loop` is its block diagram, and `profile` is its face to Python.
 
-May import: engine.room.aligning, engine.room.subtracting, engine.room.suppressor, engine.stages,
-engine.config, engine.stats, engine.state_file, filters, _native
+Each stage keeps its state in a NamedTuple of arrays, and its scalars in the record `now[0]`. Only the
+stage's own folder writes them. Other stages call its functions, or read the small records that they return.
+
+May import: engine.room.delay, engine.room.alignment, engine.room.echo_path, engine.room.subtractor,
+engine.room.suppressor, engine.room.noise, engine.stages, engine.config, engine.stats, engine.state_file,
+filters, _native
 """

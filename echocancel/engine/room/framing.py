@@ -1,4 +1,4 @@
-"""Cuts both ends into hops and spectra, and joins the cleaned spectra into a stream again."""
+"""Cuts both ends into hops, takes their STFT, and joins the cleaned spectra into a stream again."""
 
 from typing import NamedTuple
 
@@ -6,18 +6,35 @@ import numpy as np
 
 from echocancel._native.decorators import inlined, kernel
 from echocancel._native.lanes import load, store, zeros
-from echocancel.engine.stages.filter_bank import OVERLAP, FilterBank, analyse, new_spectrum, overlap_add
+from echocancel.engine.stages.filter_bank import (
+    OVERLAP,
+    FilterBank,
+    analyse,
+    new_spectrum,
+    overlap_add,
+    revise,
+)
 from echocancel.engine.stages.history import (
     History,
     Inlet,
     analyse_past,
+    append_hop,
+    ends_in_zeros,
     new_history,
     new_inlet,
-    remember,
     take,
 )
 
-_CHANNEL_WEIGHT = 0.6  # of later far channels in their mix: not 1, so that opposite phases survive
+# The weight of all far channels but the first in their downmix. At 1, channels in opposite phase would
+# cancel.
+_CHANNEL_WEIGHT = 0.6
+
+_SCALARS = np.dtype(
+    [
+        ("hops", "i8"),  # whole hops taken in
+        ("filled", "i8"),  # samples of the next hop
+    ]
+)
 
 
 class Framing(NamedTuple):
@@ -25,9 +42,21 @@ class Framing(NamedTuple):
     far: Inlet
     mic: Inlet
     history: History
-    heard: np.ndarray  # the microphone's newest spectrum
+    mic_spectrum: np.ndarray  # of the newest frame
     output: np.ndarray  # overlapping frames add up here; the first hop is finished, and is being read
-    clock: np.ndarray  # (2,): whole hops taken in, and samples of the next
+    now: np.ndarray  # (1,) of _SCALARS
+
+
+class Frame(NamedTuple):
+    """The hop that has just been completed."""
+
+    mic: np.ndarray  # the microphone's spectrum
+    mic_samples: np.ndarray  # (1, frame)
+    hop: int  # samples in a hop
+    hops: int  # since the call began, with this one
+    ends_step: bool  # the searches and the networks work in steps of two hops, and this is the second
+    far_is_zero: bool  # the hop ended in digital silence
+    mic_is_zero: bool
 
 
 def new_framing(bank: FilterBank, rate: int, channels: int, reach: int) -> Framing:
@@ -37,58 +66,77 @@ def new_framing(bank: FilterBank, rate: int, channels: int, reach: int) -> Frami
         far=new_inlet(rate, channels, bank.hop),
         mic=new_inlet(rate, 1, bank.hop),
         history=new_history(channels, bank.hop, reach),
-        heard=new_spectrum(bank),
+        mic_spectrum=new_spectrum(bank),
         output=zeros((OVERLAP + 1) * bank.hop),
-        clock=np.zeros(2, np.int64),
+        now=np.zeros(1, _SCALARS),
     )
 
 
 @inlined
-def missing(f: Framing) -> int:
+def missing(framing: Framing) -> int:
     """Return how many samples would complete this hop."""
-    return f.bank.hop - f.clock[1]
+    return framing.bank.hop - framing.now[0].filled
 
 
 @inlined
-def ends_step(f: Framing) -> bool:
-    """The searches and the network work in steps of two hops. Whether this hop is the second."""
-    return f.clock[0] % 2 == 0
+def newest_frame(framing: Framing) -> Frame:
+    hops = framing.now[0].hops
+    return Frame(
+        mic=framing.mic_spectrum,
+        mic_samples=framing.mic.samples,
+        hop=framing.bank.hop,
+        hops=hops,
+        ends_step=hops % 2 == 0,
+        far_is_zero=ends_in_zeros(framing.far),
+        mic_is_zero=ends_in_zeros(framing.mic),
+    )
 
 
 @kernel
-def exchange(f: Framing, far: np.ndarray, mic: np.ndarray, out: np.ndarray, start: int, stop: int) -> int:
+def exchange(
+    framing: Framing, far: np.ndarray, mic: np.ndarray, out: np.ndarray, start: int, stop: int
+) -> int:
     """Take in samples that lie within one hop, and give out as many. Return how many were bad."""
-    filled = f.clock[1]
+    now = framing.now[0]
+    filled = now.filled
     for n in range(stop - start):
-        out[start + n] = f.output[filled + n]
-    bad = take(f.far, filled, far, start, stop) + take(f.mic, filled, mic, start, stop)
-    f.clock[1] += stop - start
-    if f.clock[1] == f.bank.hop:
-        f.clock[0], f.clock[1] = f.clock[0] + 1, 0
-        remember(f.history, f.far)
-        analyse(f.bank, f.mic.samples[0], f.heard)
+        out[start + n] = framing.output[filled + n]
+    bad = take(framing.far, filled, far, start, stop) + take(framing.mic, filled, mic, start, stop)
+    now.filled += stop - start
+    if now.filled == framing.bank.hop:
+        now.hops, now.filled = now.hops + 1, 0
+        append_hop(framing.history, framing.far)
+        analyse(framing.bank, framing.mic.samples[0], framing.mic_spectrum)
     return bad
 
 
 @kernel
-def take_far_hop(f: Framing, far: np.ndarray, start: int) -> int:
+def take_far_hop(framing: Framing, far: np.ndarray, start: int) -> int:
     """Take in a hop of the far end that has no microphone to go with it. Return how many samples were bad."""
-    middle = start + missing(f)
-    bad = take(f.far, f.clock[1], far, start, middle)
-    remember(f.history, f.far)
-    return bad + (take(f.far, 0, far, middle, start + f.bank.hop) if f.clock[1] else 0)
+    filled, middle = framing.now[0].filled, start + missing(framing)
+    bad = take(framing.far, filled, far, start, middle)
+    append_hop(framing.history, framing.far)
+    return bad + (take(framing.far, 0, far, middle, start + framing.bank.hop) if filled else 0)
 
 
 @kernel
-def analyse_mix(f: Framing, age: int, spectrum: np.ndarray) -> None:
-    """Fill `spectrum` from all the far end's channels, as they were `age` samples ago."""
-    analyse_past(f.bank, f.history, 0, age, spectrum)
-    for channel in range(1, len(f.history.samples)):
-        analyse_past(f.bank, f.history, channel, age, f.bank.spectrum)
+def analyse_downmix(framing: Framing, lag: int, spectrum: np.ndarray) -> None:
+    """Fill `spectrum` from all the far end's channels, as they were `lag` hops ago."""
+    bank, history = framing.bank, framing.history
+    analyse_past(bank, history, 0, lag * bank.hop, spectrum)
+    for channel in range(1, len(history.samples)):
+        analyse_past(bank, history, channel, lag * bank.hop, bank.spectrum)
         for block in range(len(spectrum)):
-            store(spectrum, block, load(spectrum, block) + _CHANNEL_WEIGHT * load(f.bank.spectrum, block))
+            store(spectrum, block, load(spectrum, block) + _CHANNEL_WEIGHT * load(bank.spectrum, block))
 
 
 @kernel
-def synthesise(f: Framing, cleaned: np.ndarray) -> None:
-    overlap_add(f.bank, cleaned, f.output)
+def synthesise(framing: Framing, cleaned: np.ndarray) -> None:
+    """Add a cleaned frame to the output, by the inverse STFT."""
+    overlap_add(framing.bank, cleaned, framing.output)
+
+
+@inlined
+def revise_last_frame(framing: Framing, change: np.ndarray) -> None:
+    """Add a spectrum to the frame that was synthesised last, as far as that has not been heard yet."""
+    revise(framing.bank, change, framing.output)

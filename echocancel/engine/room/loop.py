@@ -1,4 +1,4 @@
-"""The room profile's loop: for each 5 ms hop, align the far end, subtract its echo, and suppress the rest."""
+"""The room profile's loop. `_clean_hop` is its block diagram, which docs/how-it-works.md draws."""
 
 from typing import NamedTuple
 
@@ -6,104 +6,202 @@ import numpy as np
 
 from echocancel._native.decorators import entry, inlined
 from echocancel.engine.config import Config, example_config
-from echocancel.engine.room.aligning.listening import note_ends
-from echocancel.engine.room.aligning.locator import (
-    Locator,
-    locate,
-    new_locator,
+from echocancel.engine.room.alignment.aligner import Aligner, align, delay_of, new_aligner
+from echocancel.engine.room.alignment.drift import drift_rate, track_drift
+from echocancel.engine.room.delay.estimator import (
+    DelayEstimator,
+    SearchReport,
+    estimate_delay,
+    new_delay_estimator,
+    search_report,
+)
+from echocancel.engine.room.echo_path.control import (
+    Controlled,
+    control,
+    follow_drift,
+    needed_history,
+    note_far_end,
+    note_fit,
     postpone,
-    reach,
     search_again,
 )
-from echocancel.engine.room.aligning.window import new_window, read_far
-from echocancel.engine.room.echo_watch import EchoWatch, new_echo_watch, watch
-from echocancel.engine.room.framing import Framing, exchange, missing, new_framing, synthesise, take_far_hop
+from echocancel.engine.room.echo_path.known_paths import KnownPaths, new_known_paths
+from echocancel.engine.room.echo_path.transparent_mode import (
+    TransparentMode,
+    new_transparent_mode,
+    path_report,
+)
+from echocancel.engine.room.far_end import FarEnd, analyse_far, detect_activity, far_activity, new_far_end
+from echocancel.engine.room.framing import (
+    Frame,
+    Framing,
+    exchange,
+    missing,
+    new_framing,
+    newest_frame,
+    synthesise,
+    take_far_hop,
+)
 from echocancel.engine.room.meter import Meter, measure, new_meter
-from echocancel.engine.room.subtracting.subtractor import Subtractor, new_subtractor, subtract
-from echocancel.engine.room.suppressor.gains import Suppressor, listen, new_suppressor, suppress
+from echocancel.engine.room.post_filter import (
+    PostFilter,
+    apply_gains,
+    estimate_gains,
+    near_speech,
+    new_post_filter,
+)
+from echocancel.engine.room.reports import Reports
+from echocancel.engine.room.subtractor.subtractor import (
+    Subtractor,
+    error_energy,
+    filter_output,
+    is_adapting,
+    new_subtractor,
+    path_fit,
+    start_filters,
+    strongest_tap,
+    subtract,
+)
+from echocancel.engine.stages.echo_state import (
+    EchoState,
+    echo_delay,
+    has_path,
+    is_aligned,
+    is_tracking,
+    new_echo_state,
+    timers,
+)
 from echocancel.engine.stages.filter_bank import bin_count, new_filter_bank
 from echocancel.engine.stages.history import BROKEN, OUTGROWN
 from echocancel.filters.subband import GROUP
 
-_DRIFT_REACH_MS = 40_000  # of delay beyond max_delay_ms: two hours at 5000 ppm add 36 s
-_SPAN_MS = 690  # of the window, at least: two echoes half a second apart, and the tail of the later one
+_DRIFT_REACH_MS = 40_000  # Drift may add this much to `max_delay_ms`. Two hours at 5000 ppm add 36 s.
+_SPAN_MS = 690  # The window holds at least two echoes half a second apart, and the tail of the later one.
 
 
 class Stages(NamedTuple):
     framing: Framing
-    locator: Locator
+    far_end: FarEnd
+    aligner: Aligner
     subtractor: Subtractor
-    watch: EchoWatch
-    suppressor: Suppressor
+    post_filter: PostFilter
     meter: Meter
+    estimator: DelayEstimator
+    echo: EchoState
+    known: KnownPaths
+    transparent_mode: TransparentMode
 
 
 def new_stages(config: Config, doublings: int = 0) -> Stages:
     """The far end's history starts as long as most calls need, and doubles whenever it is outgrown."""
     rate, channels = config.sample_rate, config.far_channels
     bank = new_filter_bank(rate)
-    hop, blocks = bank.hop, len(bank.frequencies)
+    hop, max_delay = bank.hop, config.samples(config.max_delay_ms)
     tail, span = (
         -(-config.samples(ms) // (GROUP * hop)) for ms in (config.tail_ms, max(config.tail_ms, _SPAN_MS))
     )
-    max_delay = config.samples(config.max_delay_ms)
-    window, subtractor = (
-        new_window(bank, channels, GROUP * span, max_delay + config.samples(_DRIFT_REACH_MS)),
-        new_subtractor(blocks, channels, tail, span),
-    )
+    subtractor = new_subtractor(len(bank.frequencies), channels, tail, span)
+    estimator = new_delay_estimator(hop, max_delay)
     return Stages(
         framing=new_framing(bank, rate, channels, max(max_delay, 2 * GROUP * span * hop) << doublings),
-        locator=new_locator(bank, window, subtractor.groups, max_delay),
+        far_end=new_far_end(bank),
+        aligner=new_aligner(bank, channels, GROUP * span, max_delay + config.samples(_DRIFT_REACH_MS)),
         subtractor=subtractor,
-        watch=new_echo_watch(),
-        suppressor=new_suppressor(bin_count(bank), config),
+        post_filter=new_post_filter(bin_count(bank), config),
         meter=new_meter(),
+        estimator=estimator,
+        echo=new_echo_state(),
+        known=new_known_paths(subtractor),
+        transparent_mode=new_transparent_mode(estimator.phase.max_lag),
+    )
+
+
+@inlined
+def _controlled(s: Stages) -> Controlled:
+    return Controlled(s.echo, s.estimator, s.aligner, s.subtractor, s.known)
+
+
+@inlined
+def _analyse_far_end(s: Stages, frame: Frame, searches: SearchReport) -> None:
+    analyse_far(
+        s.far_end, s.framing, frame.ends_step, searches.first_lag, searches.first_lag + searches.likeliest_lag
+    )
+    align(s.aligner, s.framing)
+    detect_activity(s.far_end, s.aligner.line, max(strongest_tap(s.subtractor), 0))
+    if not frame.ends_step:
+        note_far_end(s.echo, s.transparent_mode, far_activity(s.far_end), searches)
+
+
+@inlined
+def _remove_echo(s: Stages, frame: Frame, searches: SearchReport) -> None:
+    far, post = far_activity(s.far_end), s.post_filter
+    subtract(s.subtractor, s.aligner.line, s.far_end.spectra, frame.mic, far.active, has_path(s.echo))
+    filtered = filter_output(s.subtractor)
+    reports = Reports(
+        far, path_report(s.transparent_mode, s.echo), path_fit(s.subtractor), searches, timers(s.echo)
+    )
+    estimate_gains(post, frame, s.far_end.spectra, filtered, reports)
+    apply_gains(post, s.framing, frame, filtered, reports)
+    measure(s.meter, reports, near_speech(post), frame.mic, filtered.error, post.output)
+    synthesise(s.framing, post.output)
+
+
+@inlined
+def _follow_echo(s: Stages, frame: Frame) -> None:
+    controlled, filtered, active = _controlled(s), filter_output(s.subtractor), far_activity(s.far_end).active
+    if frame.hops == 1:
+        start_filters(s.subtractor, has_path(s.echo))
+    note_fit(controlled, path_fit(s.subtractor))
+    # A filter that is still learning would hide the echo from the search, without having removed it.
+    unexplained = filtered.main_error if has_path(s.echo) else frame.mic
+    left = path_fit(s.subtractor).main_left
+    finding = estimate_delay(
+        s.estimator, frame, s.far_end.spectra.played, unexplained, is_tracking(s.echo), left
+    )
+    control(controlled, frame, finding, active)
+    measurable = active and is_aligned(s.echo) and is_adapting(s.subtractor)
+    gain = path_fit(s.subtractor).gain
+    follow_drift(
+        controlled, track_drift(s.aligner.drift, s.framing.bank, frame.mic, filtered, gain, measurable)
     )
 
 
 @inlined
 def _clean_hop(s: Stages) -> None:
-    heard = s.framing.heard
-    note_ends(s.locator.ears, s.framing)
-    read_far(s.locator.window, s.framing)
-    subtract(s.subtractor, s.locator.window.line, heard)
-    watch(s.watch, s.framing, s.locator)
-    voice = listen(s.suppressor, s.framing, s.locator, s.subtractor, s.watch)
-    suppress(s.suppressor, s.framing, s.locator, s.subtractor, s.watch)
-    measure(s.meter, s.locator, s.subtractor, voice, heard, s.suppressor.output)
-    synthesise(s.framing, s.suppressor.output)
-    locate(s.locator, s.framing, s.subtractor)
+    """Align the far end, remove its echo from this hop, and then place the filters for the next."""
+    frame, searches = newest_frame(s.framing), search_report(s.estimator)
+    _analyse_far_end(s, frame, searches)
+    _remove_echo(s, frame, searches)
+    _follow_echo(s, frame)
 
 
 @inlined
 def _is_finite(s: Stages) -> bool:
     """Whatever goes wrong soon reaches the filters' error, the output, the network or the window's place."""
-    echo = s.locator.window.now[0].offset + s.locator.now[0].delay + s.locator.drift.now[0].rate
-    return (
-        abs(s.subtractor.now[0].slow_energy + s.framing.output[0] + s.suppressor.network.cells[0] + echo)
-        < 1e30
-    )
+    error, network = error_energy(s.subtractor), s.post_filter.suppressor.network.cells[0]
+    place = delay_of(s.aligner, 0.0) + echo_delay(s.echo) + drift_rate(s.aligner.drift)
+    return abs(error + s.framing.output[0] + network + place) < 1e30
 
 
 @entry(lambda: [(new_stages(example_config("room")), np.float32)])
 def run(s: Stages, far: np.ndarray, mic: np.ndarray, out: np.ndarray) -> int:
     """Fill `out`, and count the bad samples. Whole hops of `far` beyond the end of `mic` add to the delay."""
-    hop, far_frames = s.framing.bank.hop, len(far) // len(s.framing.far.samples)
-    frames = min(far_frames, len(mic), len(out))
-    bad = start = int(np.int64(0))  # a literal 0 would compile the stages once more
-    while start < frames:
+    hop, far_samples = s.framing.bank.hop, len(far) // len(s.framing.far.samples)
+    samples = min(far_samples, len(mic), len(out))
+    bad = start = int(np.int64(0))  # A literal 0 would have Numba compile every stage once more.
+    while start < samples:
         end_of_hop = start + missing(s.framing)
-        bad += exchange(s.framing, far, mic, out, start, min(end_of_hop, frames))
-        if end_of_hop <= frames:
+        bad += exchange(s.framing, far, mic, out, start, min(end_of_hop, samples))
+        if end_of_hop <= samples:
             _clean_hop(s)
             if not _is_finite(s):
                 return BROKEN + end_of_hop
-            if reach(s.locator) > s.framing.history.capacity:
+            if needed_history(_controlled(s)) > s.framing.history.capacity:
                 return OUTGROWN + end_of_hop
         start = end_of_hop
-    for start in range(frames, far_frames - hop + 1, hop):
+    for start in range(samples, far_samples - hop + 1, hop):
         bad += take_far_hop(s.framing, far, start)
-        postpone(s.locator, s.subtractor, float(hop))
-    if far_frames - frames > hop:
-        search_again(s.locator)
+        postpone(_controlled(s), float(hop))
+    if far_samples - samples > hop:
+        search_again(_controlled(s))
     return bad

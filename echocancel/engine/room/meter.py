@@ -1,22 +1,26 @@
-"""Measures the echo removed while the far end talks alone, and decides whether the near end is speaking."""
+"""The figures that `stats` reports: the echo removed, and whether the near end is speaking.
+
+No other stage reads them.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from echocancel._native.decorators import kernel
-from echocancel.engine.room.aligning.locator import Locator, hears_echo
-from echocancel.engine.room.subtracting.subtractor import Subtractor
+from echocancel._native.decorators import inlined, kernel
+from echocancel.engine.room.reports import Reports
 from echocancel.engine.stages.filter_bank import energy
 from echocancel.filters.subband import SILENCE
 
-_RATE = 1 / 300  # a hop: 1.5 s of the far end alone
-_RECENT_RATE = 1 / 150
-_LOST_HOPS = 20  # of far-end sound in which the known path explained nothing
-_SURE, _DOUBTFUL = 0.8, 0.4  # chances of near speech: above the first it starts, below the second it ends
-_ONSET_HOPS = 8  # 40 ms: shorter than a syllable, longer than a click or a leaked onset
-_HOLD_HOPS = 40  # 200 ms, to bridge the gaps between words
-_CONVERGED_DB = 6.0  # by the filter alone. A distorting loudspeaker allows little more.
+# Per hop. The output's ERLE spans 1.5 s in which the far end talks alone, and the filters' own half of that.
+_RATE, _FILTER_RATE = 1 / 300, 1 / 150
+_MUTED_HOPS = 20  # The filters' ERLE starts again once the path gain has been zero for 0.1 s.
+# The filters have converged above this ERLE. A distorting loudspeaker allows little more.
+_CONVERGED_DB = 6.0
+# Near speech starts when its chance is above the first, and ends below the second.
+_SURE, _DOUBTFUL = 0.8, 0.4
+_ONSET_HOPS = 8  # It must last 40 ms, which is shorter than a syllable and longer than a click.
+_HANGOVER_HOPS = 40  # It is reported for 200 ms longer, to bridge the gaps between words.
 
 _SCALARS = np.dtype(
     [
@@ -25,7 +29,7 @@ _SCALARS = np.dtype(
         ("recent_mic", "f8"),
         ("recent_error", "f8"),
         ("sure_hops", "i8"),
-        ("hold_hops", "i8"),
+        ("hangover_hops", "i8"),
     ]
 )
 
@@ -35,7 +39,7 @@ class Meter(NamedTuple):
 
     @property
     def near_active(self) -> bool:
-        return bool(self.now[0]["hold_hops"])
+        return bool(self.now[0]["hangover_hops"])
 
     @property
     def erle_db(self) -> float:
@@ -53,23 +57,28 @@ def new_meter() -> Meter:
     return Meter(np.zeros(1, _SCALARS))
 
 
+@inlined
+def _detect_speech(meter: Meter, speech: float) -> None:
+    now = meter.now[0]
+    now.sure_hops = now.sure_hops + 1 if speech > _SURE else 0
+    if now.sure_hops >= _ONSET_HOPS or (now.hangover_hops and speech > _DOUBTFUL):
+        now.hangover_hops = _HANGOVER_HOPS
+    elif now.hangover_hops:
+        now.hangover_hops -= 1
+
+
 @kernel
 def measure(
-    meter: Meter, loc: Locator, s: Subtractor, voice: float, mic: np.ndarray, out: np.ndarray
+    meter: Meter, reports: Reports, speech: float, mic: np.ndarray, error: np.ndarray, out: np.ndarray
 ) -> None:
-    """Take one hop: the chance of near speech, and the spectra before and after."""
-    now = meter.now[0]
-    now.sure_hops = now.sure_hops + 1 if voice > _SURE else 0
-    if now.sure_hops >= _ONSET_HOPS or (now.hold_hops and voice > _DOUBTFUL):
-        now.hold_hops = _HOLD_HOPS
-    elif now.hold_hops:
-        now.hold_hops -= 1
-    if s.levels.now[0].far_active and voice < _DOUBTFUL and not now.hold_hops:
+    """Take one hop: the chance of near `speech`, and the spectra of the input, the error and the output."""
+    now, fit = meter.now[0], reports.fit
+    _detect_speech(meter, speech)
+    if reports.far.active and speech < _DOUBTFUL and not now.hangover_hops:
         heard = energy(mic)
         now.mic_energy += _RATE * (heard - now.mic_energy)
         now.out_energy += _RATE * (energy(out) - now.out_energy)
-        now.recent_mic += _RECENT_RATE * (heard - now.recent_mic)
-        now.recent_error += _RECENT_RATE * (energy(s.error) - now.recent_error)
-    path = s.gain.now[0]
-    if not hears_echo(loc) or (path.proven and not path.gain and path.steady_hops > _LOST_HOPS):
+        now.recent_mic += _FILTER_RATE * (heard - now.recent_mic)
+        now.recent_error += _FILTER_RATE * (energy(error) - now.recent_error)
+    if not reports.path.heard or (reports.path.has_path and not fit.gain and fit.steady_hops > _MUTED_HOPS):
         now.recent_mic = now.recent_error = 0.0

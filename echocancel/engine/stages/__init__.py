@@ -1,4 +1,4 @@
-"""Stages with several users: recent samples, the filter bank, the delay search and the resampler.
+"""Building blocks that more than one profile or caller uses, from the STFT to the echo's state machine.
 
-May import: filters, _native
+May import: engine.room.delay.envelope_search, engine.stats, filters, _native
 """

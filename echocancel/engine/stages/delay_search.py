@@ -1,8 +1,11 @@
-"""Finds an echo that nothing yet explains, to the nearest hop, in about 0.15 s of far-end speech.
+"""The phase search: finds an echo's delay to the nearest hop, in about 0.15 s of far-end speech.
 
-Both ends are reduced to their phases in 32 bins. For each lag, a running average of the phase differences
-stays large only where one end is an echo of the other. It works in steps of two hops, on one far frame and
-two of the microphone's, and each step costs one complex multiply-add for each bin and lag.
+It is a cross-correlation with the phase transform (GCC-PHAT; Knapp and Carter, 1976), made in the STFT. Both
+ends are reduced to their phases in 32 bins. For each lag, a running sum of the phase differences stays large
+only where one end is an echo of the other. A lag's score is that sum's power over what chance would give.
+
+It works in steps of two hops, on one far frame and two of the microphone's. Each step costs one complex
+multiply-add for each bin and lag.
 """
 
 from typing import NamedTuple
@@ -32,23 +35,27 @@ from echocancel._native.lanes import (
 )
 from echocancel.engine.stages.filter_bank import OVERLAP
 
-BIN_STEP, HALVES = 2, 2  # every second bin up to 3.2 kHz, which any loudspeaker carries, in two values
+# The search reads every second bin up to 3.2 kHz, which any loudspeaker carries. They fill two SIMD vectors.
+BIN_STEP, HALVES = 2, 2
 NOT_FOUND = -1
-NEAR_LAGS = 12  # 60 ms: reflections and other loudspeakers this close are the same echo, not rivals
-_RUMBLE_BINS = 2  # of the 32: below 200 Hz there is little echo, and much else
-_QUIET = 0.03  # of a bin's recent peak magnitude: below this its phase is noise, and counts for less
-_EXPLAINED = 0.25  # of the microphone's magnitude: what a filter leaves counts for less below this
-_PEAK_DECAY = 0.997  # a frame, so about 2.5 s
-_SILENT = 1e-7  # a magnitude
-_MEMORY = 0.985  # a step, so 0.7 s. Longer is surer in double talk, and slower to follow a jump.
-_LEAST_CHANCE = 10.0  # keeps lags that have seen only a few frames from scoring by luck
-_CHANCE_SCORE = 3.0  # what unrelated voices reach, since frames overlap
-_PLAIN_SCORE = 11.0  # what they never reach
-_GUESS_STEPS = 100  # 1 s above that, with no clear peak
-_CONTRAST = 1.8  # the best lag must score this many times its best rival,
-_HELD_STEPS = 6  # for 60 ms. Lower values of either lock on to music and unrelated voices.
-_ONSET_SHARE = 0.2  # of the best score: an earlier lag that reaches it is where the echo starts
-_LEAST_LAGS = 64  # the peak needs rivals to stand out from, however short the range
+NEAR_LAGS = 12  # Reflections and loudspeakers within these 60 ms count as one echo, and not as rivals.
+FAR, MIC = range(2)  # The rows of `DelaySearch.peaks`.
+
+_RUMBLE_BINS = 2  # The lowest bins are left out: below 200 Hz there is little echo, and much else.
+_QUIET = 0.03  # Below this fraction of a bin's recent peak, its phase is noise and counts for less.
+_EXPLAINED = 0.25  # A filter's error counts for less below this fraction of the microphone's magnitude.
+_PEAK_DECAY = 0.997  # Per frame, so a bin's peak lasts about 2.5 s.
+_SILENT = 1e-7  # A bin with a smaller magnitude has no phase.
+_MEMORY = 0.985  # Per step, so 0.7 s. Longer is surer in double talk, and slower to follow a jump.
+_LEAST_CHANCE = 10.0  # Added to the chance level, so that lags with few frames do not score by luck.
+_CHANCE_SCORE = 3.0  # Unrelated voices reach this score, because frames overlap.
+_PLAIN_SCORE = 11.0  # Unrelated voices never reach this one.
+_GUESS_STEPS = 100  # After 1 s above _PLAIN_SCORE, the best lag is taken even if it does not stand out.
+# The best lag is a finding once it has scored _CONTRAST times its best rival for _HELD_STEPS in a row. With
+# lower values of either, the search locks on to music and unrelated voices.
+_CONTRAST, _HELD_STEPS = 1.8, 6
+_ONSET_SHARE = 0.2  # The echo starts at the earliest nearby lag that reaches this fraction of the best score.
+_LEAST_LAGS = 64  # The peak needs rivals to stand out from, however short the range is.
 
 _SCALARS = np.dtype(
     [
@@ -58,21 +65,21 @@ _SCALARS = np.dtype(
         ("held", "i8"),  # steps for which it has stood out
         ("plain_steps", "i8"),  # steps for which its score has been beyond chance
         ("score", "f8"),
-        ("contrast", "f8"),  # that over its best rival's
+        ("contrast", "f8"),  # the best score over its best rival's
     ]
 )
 
 
 class DelaySearch(NamedTuple):
     far_phases: np.ndarray  # (lags / 2, HALVES, 16) packed: a ring of steps
-    far_weights: np.ndarray  # (2 * lags,): their mean squared size, by lag, in a ring that is written twice
+    far_weights: np.ndarray  # (2 * lags,): their mean power for each lag, in a ring that is written twice
     mic_phases: np.ndarray  # (2, HALVES, 2, 16): of this step's two hops
-    mic_weights: np.ndarray  # (16,): their summed squared sizes, in turn
-    peaks: np.ndarray  # (2, HALVES, 16): far and mic
+    mic_weights: np.ndarray  # (16,): their summed squared magnitudes, in even and odd lanes
+    peaks: np.ndarray  # (2, HALVES, 16): each bin's recent peak magnitude, for FAR and MIC
     in_band: np.ndarray  # (HALVES, 16)
     cross: np.ndarray  # (lags, HALVES, 16) packed
     chance: np.ndarray  # (lags,): what the summed |cross|^2 would be if the ends were unrelated
-    scores: np.ndarray  # (lags,): what it is, over that
+    scores: np.ndarray  # (lags,): the summed |cross|^2 over `chance`
     rows: np.ndarray  # (16, 16) scratch
     now: np.ndarray  # (1,) of _SCALARS
     max_lag: int
@@ -99,6 +106,11 @@ def new_delay_search(max_delay_samples: int, hop: int) -> DelaySearch:
     )
 
 
+def searched_frequencies() -> np.ndarray:
+    """Return the frequencies of the searched bins, in radians per hop."""
+    return 2 * np.pi * (BIN_STEP * np.arange(HALVES * WIDTH) + 0.5) / OVERLAP
+
+
 @inlined
 def searched_bins(spectrum: np.ndarray, half: int) -> Lanes:
     return even_lanes(load(spectrum, 2 * half), load(spectrum, 2 * half + 1))
@@ -106,7 +118,7 @@ def searched_bins(spectrum: np.ndarray, half: int) -> Lanes:
 
 @inlined
 def _phases(search: DelaySearch, end: int, half: int, bins: Lanes, whole: Lanes) -> Lanes:
-    """`bins` at a size of about 1, or less where they are faint, or a small part of `whole`."""
+    """The phase transform: scale `bins` to 1, or to less where they are faint or a small part of `whole`."""
     size, of_whole = sqrt(power(bins)), sqrt(power(whole))
     peak = maximum(of_whole, _PEAK_DECAY * load(search.peaks, (end, half)))
     store(search.peaks, (end, half), peak)
@@ -122,7 +134,7 @@ def note_far(search: DelaySearch, far: np.ndarray) -> None:
     now, lags, weight = search.now[0], len(search.scores), lanes(0.0)
     now.head = (now.head or lags // 2) - 1
     for half in range(HALVES):
-        phases = _phases(search, 0, half, searched_bins(far, half), searched_bins(far, half))
+        phases = _phases(search, FAR, half, searched_bins(far, half), searched_bins(far, half))
         store_packed(search.far_phases, (now.head, half), phases)
         weight += power(phases)
     mean = total(weight) / (HALVES * WIDTH - _RUMBLE_BINS)
@@ -132,12 +144,17 @@ def note_far(search: DelaySearch, far: np.ndarray) -> None:
 
 
 @inlined
-def note_mic(search: DelaySearch, second: int, left: np.ndarray, mic: np.ndarray, turn: np.ndarray) -> None:
-    """Take what is `left` of the microphone in a step's first or `second` hop. `turn` undoes drift."""
+def note_mic(
+    search: DelaySearch, second: int, error: np.ndarray, mic: np.ndarray, rotation: np.ndarray
+) -> None:
+    """Take the `error` that a filter leaves of `mic`, in a step's first or `second` hop.
+
+    `rotation` is a phasor for each bin that undoes the drift so far.
+    """
     weight = lanes(0.0)
     for half in range(HALVES):
-        phases = _phases(search, 1, half, searched_bins(left, half), searched_bins(mic, half))
-        store(search.mic_phases, (second, half), phases * load(turn, half))
+        phases = _phases(search, MIC, half, searched_bins(error, half), searched_bins(mic, half))
+        store(search.mic_phases, (second, half), phases * load(rotation, half))
         weight += power(phases)
     for lane in range(second, WIDTH, 2):
         search.mic_weights[lane] = total(weight)
@@ -174,9 +191,7 @@ def _best_in(scores: np.ndarray, start: int, stop: int) -> float:
 @inlined
 def has_sound(search: DelaySearch) -> bool:
     """Whether both ends have anything to correlate."""
-    return (
-        search.now[0].far_age < len(search.far_phases) and search.mic_weights[0] + search.mic_weights[1] > 0
-    )
+    return search.now[0].far_age < len(search.far_phases) and total(load(search.mic_weights, 0)) > 0
 
 
 @kernel
@@ -203,7 +218,7 @@ def best_guess(search: DelaySearch) -> int:
 
 
 @kernel
-def start_afresh(search: DelaySearch) -> None:
+def reset_search(search: DelaySearch) -> None:
     """Forget the evidence, once it has been acted on."""
     now = search.now[0]
     now.held = now.plain_steps = 0

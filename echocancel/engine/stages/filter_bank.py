@@ -1,9 +1,9 @@
-"""The filter bank: 20 ms frames every 5 ms, in bins about 50 Hz wide at every sample rate.
+"""The STFT filter bank: 20 ms frames every 5 ms, in bins about 50 Hz wide at every sample rate.
 
 Bin k is centred on (k + 1/2) rate / size. With that half-bin shift a frame has size / 2 bins, all
-complex, which fill whole lanes. The transform is a two-stage DFT of 16 by (size / 16) points, which takes
-any size that 16 divides. The frame is real, so between the stages a row needs only eight complex numbers,
-and they share one value: the real parts in its first half, and the imaginary parts in its second.
+complex, which fill whole SIMD vectors. The transform is a two-stage DFT of 16 by (size / 16) points, which
+takes any size that 16 divides. The frame is real, so between the stages a row needs only eight complex
+numbers, and they share one vector: the real parts in its first half, and the imaginary parts in its second.
 """
 
 from functools import cache
@@ -34,8 +34,8 @@ from echocancel._native.layout import shared
 from echocancel.filters.subband import SILENCE
 
 OVERLAP = 4  # hops in a frame
-_KAISER_BETA = 5.0  # lower leaks between bins, which caps the echo removed; higher blurs harmonics
-_REVISION_SLOPE = 3  # a revision fades in over a third of a hop, so that it does not click
+_KAISER_BETA = 5.0  # Lower leaks between bins, which caps the echo removed. Higher blurs harmonics.
+_REVISION_SLOPE = 3  # A revision of the last frame fades in over a third of a hop, so that it does not click.
 
 
 class FilterBank(NamedTuple):
@@ -96,7 +96,7 @@ def _tables(hop: int) -> FilterBank:
     window /= np.linalg.norm(window)  # so that a bin's power is the signal's power
     dual = window / np.tile(np.square(window).reshape(OVERLAP, hop).sum(axis=0), OVERLAP)
     first = 2 * np.pi * np.outer(np.arange(WIDTH), half) / WIDTH
-    turn = np.r_[2 * np.pi * np.outer(np.arange(rows), half) / size, np.full((1, len(half)), np.pi / 2)]
+    angle = np.r_[2 * np.pi * np.outer(np.arange(rows), half) / size, np.full((1, len(half)), np.pi / 2)]
     pair = np.arange((rows // 2 + 2) // 2 * 2)
     once = np.sign(rows - 2 * pair) / 2 + 0.5  # a middle row is its own mirror image, and the rest is padding
     second = 2 * np.pi * np.outer(np.arange(rows // (2 if rows % 2 else 4) + 1), pair) / rows
@@ -109,7 +109,9 @@ def _tables(hop: int) -> FilterBank:
             dual / size * np.clip(_REVISION_SLOPE * (np.arange(size) / hop - 1), 0, 1)
         ).ravel(),
         first_stage=pack(np.c_[np.cos(first), -np.sin(first)].ravel()),
-        twiddles=pack((np.c_[np.cos(turn), np.cos(turn)] + 1j * np.c_[np.sin(turn), -np.sin(turn)]).ravel()),
+        twiddles=pack(
+            (np.c_[np.cos(angle), np.cos(angle)] + 1j * np.c_[np.sin(angle), -np.sin(angle)]).ravel()
+        ),
         second_stage=np.stack([once * np.cos(second), once * np.sin(second)], axis=-1).astype(np.float32),
         signs=pack((k < size // 2) * np.where(k % WIDTH < len(half), 1 + 1j, 1 - 1j)),
         half_sample=pack(np.exp(-1j * np.pi * (k + 0.5) / size)),
@@ -123,7 +125,7 @@ def _tables(hop: int) -> FilterBank:
 
 
 @inlined
-def _turned(row: Lanes, twiddle: Lanes) -> Lanes:
+def _twiddled(row: Lanes, twiddle: Lanes) -> Lanes:
     return row * real(twiddle) + swap_halves(row) * imag(twiddle)
 
 
@@ -135,7 +137,7 @@ def _first_stage(bank: FilterBank) -> None:
         result = lanes(0.0)
         for column in range(WIDTH):
             result += frame[row + count * column] * load(bank.first_stage, column)
-        store(rows, row, _turned(result, load(bank.twiddles, row)))
+        store(rows, row, _twiddled(result, load(bank.twiddles, row)))
     store(rows, count, lanes(0.0))
     minus_i = imag(load(bank.twiddles, count))
     for pair in range(len(bank.pairs)):

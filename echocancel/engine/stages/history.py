@@ -13,26 +13,28 @@ from echocancel._native.lane_math import fill
 from echocancel._native.lanes import WIDTH, if_greater, load, load_short, maximum, store, store_short, zeros
 from echocancel.engine.stages.filter_bank import OVERLAP, FilterBank, transform
 
-# Rumble is not echo, but it is worth 3-5 dB of ERLE on laptops. At 100 Hz this costs 0.1 dB.
+# Rumble is not echo, but removing it gains 3 to 5 dB of ERLE on laptops. A voice loses 0.1 dB at 100 Hz.
 HIGH_PASS_HZ = 40.0
 # A loop returns its count of bad samples. If it stops early, it returns the frames done plus one of these:
 BROKEN = 1 << 50  # its state is not finite
 OUTGROWN = 2 * BROKEN  # the echo will soon be older than its history
-_NOTHING = 1e-10  # samples below this become zero, so that nothing downstream turns denormal
-_RESAMPLED_ZERO = 1e-5  # what a resampler leaves of digital silence, and less than a step of 16 bits
+_NOTHING = 1e-10  # Samples below this become zero, so that nothing downstream is denormal.
+_RESAMPLED_ZERO = 1e-5  # A resampler leaves this much of digital silence. It is less than one bit of 16.
+
+_HIGH_PASS_MEMORY = np.dtype([(name, "f8") for name in ("x1", "x2", "y1", "y2")])  # past inputs and outputs
 
 
 class Inlet(NamedTuple):
     """One frame of each channel. Its last hop is the one that is arriving."""
 
     samples: np.ndarray  # (channels, frame)
-    memory: np.ndarray  # (channels, 4): the high-pass's last two inputs and outputs
+    memory: np.ndarray  # (channels,) of _HIGH_PASS_MEMORY
     hop: int
     high_pass: tuple[float, float, float]  # gain, a1 and a2 of a second-order Butterworth
 
 
 class History(NamedTuple):
-    """Seconds of the far end, in 16 bits."""
+    """The far end's last seconds, as 16-bit floats."""
 
     samples: np.ndarray  # (channels, capacity + frame): a ring whose start repeats after its end
     position: np.ndarray  # (1,): where the next hop goes
@@ -43,7 +45,7 @@ def new_inlet(sample_rate: int, channels: int, hop: int) -> Inlet:
     k = np.tan(np.pi * HIGH_PASS_HZ / sample_rate)
     gain = 1 / (1 + np.sqrt(2) * k + k * k)
     high_pass = float(gain), float(2 * (k * k - 1) * gain), float((1 - np.sqrt(2) * k + k * k) * gain)
-    return Inlet(zeros(channels, OVERLAP * hop), np.zeros((channels, 4)), hop, high_pass)
+    return Inlet(zeros(channels, OVERLAP * hop), np.zeros(channels, _HIGH_PASS_MEMORY), hop, high_pass)
 
 
 def new_history(channels: int, hop: int, reach: int) -> History:
@@ -99,7 +101,7 @@ def ends_in_zeros(inlet: Inlet) -> bool:
     """Whether the last whole hop ended in digital silence, as it came in."""
     silent = True
     for channel in range(len(inlet.memory)):
-        silent &= abs(inlet.memory[channel, 0]) + abs(inlet.memory[channel, 1]) < _RESAMPLED_ZERO
+        silent &= abs(inlet.memory[channel].x1) + abs(inlet.memory[channel].x2) < _RESAMPLED_ZERO
     return silent
 
 
@@ -108,7 +110,7 @@ def _high_pass(inlet: Inlet) -> None:
     (gain, a1, a2), frame = inlet.high_pass, inlet.samples.shape[1]
     for channel in range(len(inlet.samples)):
         samples, memory = inlet.samples[channel], inlet.memory[channel]
-        x1, x2, y1, y2 = memory[0], memory[1], memory[2], memory[3]
+        x1, x2, y1, y2 = memory.x1, memory.x2, memory.y1, memory.y2
         for n in range(frame - inlet.hop, frame, 2):  # in twos, so that neither output waits for the other
             u, v = np.float64(samples[n]), np.float64(samples[n + 1])
             early, late = gain * (u - 2 * x1 + x2), gain * (v - 2 * u + x1)
@@ -116,14 +118,14 @@ def _high_pass(inlet: Inlet) -> None:
             samples[n], samples[n + 1], x1, x2 = y2, y1, v, u
         if abs(y1) + abs(y2) < _NOTHING:
             y1 = y2 = 0.0
-        memory[0], memory[1], memory[2], memory[3] = x1, x2, y1, y2
+        memory.x1, memory.x2, memory.y1, memory.y2 = x1, x2, y1, y2
         for at in range((frame - inlet.hop) // WIDTH * WIDTH, frame, WIDTH):
             x = load(samples, at)
             store(samples, at, if_greater(maximum(x, 0 - x), _NOTHING, x, 0.0))
 
 
 @kernel
-def remember(history: History, inlet: Inlet) -> None:
+def append_hop(history: History, inlet: Inlet) -> None:
     """Append the hop that `inlet` has just completed."""
     hop, frame, position = inlet.hop, inlet.samples.shape[1], history.position[0]
     for channel in range(len(history.samples)):

@@ -10,17 +10,14 @@ import numpy as np
 
 from echocancel._native.border import Bound
 from echocancel._native.decorators import entry, kernel
-from echocancel._native.lane_math import fill
 from echocancel._native.lanes import WIDTH, conj, lanes, load_packed, real, total
+from echocancel.engine.room.delay.envelope_search import _CERTAIN as CERTAIN
+from echocancel.engine.room.delay.envelope_search import _LEAST_CHANCE as LEAST_CHANCE
+from echocancel.engine.room.delay.envelope_search import Flux as Detail
+from echocancel.engine.room.delay.envelope_search import _new_flux as new_detail
+from echocancel.engine.room.delay.envelope_search import _place_of as place_of
+from echocancel.engine.room.delay.envelope_search import note_flux as note_detail
 from echocancel.engine.stages.delay_search import HALVES
-from echocancel.engine.stages.envelope_search import (
-    CERTAIN,
-    LEAST_CHANCE,
-    Detail,
-    new_detail,
-    note_detail,
-    place_of,
-)
 from echocancel.engine.stages.filter_bank import FilterBank, analyse, hop_for, new_filter_bank
 
 MAX_FAR_SECONDS, MAX_MIC_SECONDS = 20, 2
@@ -43,7 +40,7 @@ def _new_scratch(sample_rate: int) -> _Scratch:
 @kernel
 def _describe(bank: FilterBank, audio: np.ndarray, d: Detail) -> int:
     """Return the number of steps."""
-    fill(d.state, 0.0)
+    d.now[0].peak, d.now[0].head, d.now[0].steps = 0.0, 0, 0
     steps = min(max((len(audio) - len(bank.frame)) // (2 * bank.hop) + 1, 0), len(d.ring))
     for step in range(steps):
         analyse(bank, audio[2 * bank.hop * step :], bank.spectrum)

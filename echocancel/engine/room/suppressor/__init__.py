@@ -1,7 +1,9 @@
-"""Removes what the filters leave: features, a network and its weights, gains and comfort noise.
+"""The residual echo suppressor: band features, a network that turns them into masks, and the gain rule.
 
-It reads the stages before it, and changes none of them.
+It reads only the small records that the earlier stages return. `legacy` holds what the shipped weights need,
+and a network that is trained again should not.
 
-May import: engine.room, engine.room.aligning, engine.room.subtracting, engine.room.suppressor.voice,
-engine.stages, engine.config, filters, _native
+May import: engine.room.framing, engine.room.far_end, engine.room.subtractor.subtractor,
+engine.room.subtractor.mixer, engine.room.suppressor.legacy, engine.room.reports, engine.stages, filters,
+_native
 """

@@ -20,130 +20,153 @@ from echocancel._native.lanes import (
     store,
     zeros,
 )
-from echocancel.engine.room.aligning.locator import Locator
-from echocancel.engine.room.framing import Framing, analyse_mix, ends_step
-from echocancel.engine.room.subtracting.levels import far_power_at
-from echocancel.engine.room.subtracting.subtractor import Subtractor
+from echocancel.engine.room.far_end import FarSpectra
+from echocancel.engine.room.subtractor.subtractor import FilterOutput
 from echocancel.engine.room.suppressor.bands import BANDS, ROWS, WIDE_BLOCK, Bands, new_bands, pool
-from echocancel.engine.stages.envelope_search import envelope_lag
 from echocancel.filters.subband import SILENCE
 
-# Summed over both hops of a step,
-MIC, ECHO, SLOW_ERROR = range(3)
-# taken in its first hop,
-EARLIER_ERROR, PLAYED = 3, 4
-# and in its second.
-ERROR, FAR, SUSPECT, PATH, MISFIT, LEFT_COHERENT, HEARD_COHERENT, TONAL = range(5, 13)
+# The rows of `BandPowers.means`. The first three are averaged over both hops of a step,
+MIC, ECHO, MAIN_ERROR = range(3)
+# these are taken in its first hop,
+EARLIER_ERROR, PLAYED = range(3, 5)
+# and these in its second. The coherences are those of the error and the microphone with the echo estimate.
+ERROR, FAR, CANDIDATE, EXPECTED_ECHO, EXPECTED_RESIDUAL, ERROR_COHERENCE, MIC_COHERENCE, TONALITY = range(
+    5, 13
+)
 MEASURES = 13
-_AT_ONCE = 5  # measures whose sums are held together
+_AT_ONCE = 5  # The sums of this many measures are held at a time, so that they stay in the cache.
 
-_COHERENCE_RATE = 0.16  # a step, so 60 ms. Over less, unrelated sounds look coherent.
-_QUICK_RATE = 0.35  # a step, for the coherence that must show an echo's return
-_TONAL_RATE = 0.5
-_TONAL_BLOCKS = 5  # a voice has few harmonics above 4 kHz
-_ENVELOPE_OVER_PHASE = 1.5  # a score of the envelope search that is as telling as 1 of the other
+_ERROR_COHERENCE_RATE = 0.16  # Per step, so 60 ms. Over less time, unrelated sounds look coherent.
+_MIC_COHERENCE_RATE = 0.35  # This one is quicker, because it must show that an echo has returned.
+_TONALITY_RATE = 0.5
+_TONAL_BLOCKS = 5  # A voice has few harmonics above 4 kHz.
+
+
+class Coherence(NamedTuple):
+    cross: np.ndarray  # (blocks, 2, 16): the smoothed cross-spectrum
+    powers: np.ndarray  # the two smoothed powers, as the real and the imaginary part
+
+
+class Tonality(NamedTuple):
+    """Each is (_TONAL_BLOCKS, 2, 16)."""
+
+    earlier_error: np.ndarray  # of the step's first hop
+    rotation: np.ndarray  # from the first hop to the second, in the last step
+    agreement: np.ndarray  # of one step's rotation with the next's, smoothed
 
 
 class BandPowers(NamedTuple):
     bands: Bands
     rows: np.ndarray  # (_AT_ONCE, ROWS, 16)
     means: np.ndarray  # (MEASURES, BANDS): the result
-    running: np.ndarray  # (blocks, 2, 2, 2, 16): for each coherence, a cross-spectrum and its two powers
-    tones: np.ndarray  # (_TONAL_BLOCKS, 3, 2, 16): the error a hop ago, its last turn, and their likeness
-    suspect: np.ndarray  # (blocks, 2, 16) scratch
+    error_coherence: Coherence
+    mic_coherence: Coherence
+    tonality: Tonality
 
 
 def new_band_powers(bins: int) -> BandPowers:
-    blocks = blocks_for(bins)
+    blocks = min(blocks_for(bins), WIDE_BLOCK)
     return BandPowers(
         bands=new_bands(bins),
         rows=zeros(_AT_ONCE, ROWS, WIDTH),
         means=zeros(MEASURES, BANDS),
-        running=zeros(min(blocks, WIDE_BLOCK), 2, 2, 2, WIDTH),
-        tones=zeros(_TONAL_BLOCKS, 3, 2, WIDTH),
-        suspect=zeros(blocks, 2, WIDTH),
+        error_coherence=Coherence(zeros(blocks, 2, WIDTH), zeros(blocks, 2, WIDTH)),
+        mic_coherence=Coherence(zeros(blocks, 2, WIDTH), zeros(blocks, 2, WIDTH)),
+        tonality=Tonality(*(zeros(_TONAL_BLOCKS, 2, WIDTH) for _ in Tonality._fields)),
     )
 
 
 @inlined
-def _add(p: BandPowers, which: int, block: int, value: Lanes) -> None:
-    at = which % _AT_ONCE, p.bands.row_of[block]
-    store(p.rows, at, load(p.rows, at) + value)
+def step_error(powers: BandPowers, at: int) -> Lanes:
+    """Return the error's mean power over the step's two hops, in the 16 bands from `at` on."""
+    return 0.5 * (load(powers.means, (ERROR, at)) + load(powers.means, (EARLIER_ERROR, at)))
+
+
+@inlined
+def _add(powers: BandPowers, measure: int, block: int, value: Lanes) -> None:
+    at = measure % _AT_ONCE, powers.bands.row_of[block]
+    store(powers.rows, at, load(powers.rows, at) + value)
 
 
 @kernel
-def _pool_from(p: BandPowers, first: int) -> None:
-    for which in range(first, min(first + _AT_ONCE, MEASURES)):
-        pool(p.bands, p.rows[which - first], p.means[which])
+def _pool_from(powers: BandPowers, first: int) -> None:
+    for measure in range(first, min(first + _AT_ONCE, MEASURES)):
+        pool(powers.bands, powers.rows[measure - first], powers.means[measure])
 
 
 @inlined
-def _coherence(p: BandPowers, block: int, which: int, a: Lanes, b: Lanes, rate: float) -> Lanes:
-    cross = smooth(load(p.running, (block, which, 0)), a * conj(b), rate)
-    powers = smooth(
-        load(p.running, (block, which, 1)), from_parts(power(a), power(b)) + (1 + 1j) * SILENCE, rate
-    )
-    store(p.running, (block, which, 0), cross)
-    store(p.running, (block, which, 1), powers)
+def _coherence(state: Coherence, block: int, a: Lanes, b: Lanes, rate: float) -> Lanes:
+    """Return the magnitude-squared coherence of two spectra."""
+    cross = smooth(load(state.cross, block), a * conj(b), rate)
+    powers = smooth(load(state.powers, block), from_parts(power(a), power(b)) + (1 + 1j) * SILENCE, rate)
+    store(state.cross, block, cross)
+    store(state.powers, block, powers)
     return power(cross) / (real(powers) * imag(powers))
 
 
 @inlined
-def _tonality(p: BandPowers, block: int, error: Lanes) -> Lanes:
-    """Near 1 where a bin's phase turns as it did a step ago, as a harmonic's does."""
-    turn = error * conj(load(p.tones, (block, 0)))
-    turn = turn / (sqrt(power(turn)) + 1e-18)
-    alike = smooth(load(p.tones, (block, 2)), turn * conj(load(p.tones, (block, 1))), _TONAL_RATE)
-    store(p.tones, (block, 1), turn)
-    store(p.tones, (block, 2), alike)
-    return real(alike)
+def _tonality(state: Tonality, block: int, error: Lanes) -> Lanes:
+    """Return nearly 1 where a bin's phase rotates as it did a step ago, as a harmonic's does."""
+    rotation = error * conj(load(state.earlier_error, block))
+    rotation = rotation / (sqrt(power(rotation)) + 1e-18)
+    agreement = smooth(
+        load(state.agreement, block), rotation * conj(load(state.rotation, block)), _TONALITY_RATE
+    )
+    store(state.rotation, block, rotation)
+    store(state.agreement, block, agreement)
+    return real(agreement)
 
 
 @inlined
-def suspect_lag(loc: Locator) -> int:
-    """Where the searches think that an unexplained echo is likeliest, in hops from their first lag."""
-    by_phase, by_envelope = loc.ears.search.now[0], loc.ears.envelope.now[0]
-    if by_envelope.score > _ENVELOPE_OVER_PHASE * (by_phase.score + 3):
-        return max(round(envelope_lag(loc.ears.envelope)), 0)
-    return by_phase.candidate
+def _start_step(powers: BandPowers, far: FarSpectra, error: np.ndarray) -> None:
+    for block in range(len(error)):
+        _add(powers, EARLIER_ERROR, block, power(load(error, block)))
+        _add(powers, PLAYED, block, power(load(far.played, block)))
+    for block in range(_TONAL_BLOCKS):
+        store(powers.tonality.earlier_error, block, load(error, block))
+
+
+@inlined
+def _finish_step(powers: BandPowers, mic: np.ndarray, far: FarSpectra, filtered: FilterOutput) -> None:
+    _pool_from(powers, MIC)
+    for block in range(len(mic)):
+        _add(powers, ERROR, block, power(load(filtered.error, block)))
+        _add(powers, FAR, block, load(far.aligned_power, block))
+        _add(powers, CANDIDATE, block, power(load(far.candidate, block)))
+    for block in range(filtered.busy_blocks):
+        _add(powers, EXPECTED_ECHO, block, load(filtered.expected_echo, block))
+        _add(powers, EXPECTED_RESIDUAL, block, load(filtered.expected_residual, block))
+    _pool_from(powers, ERROR)
+    for block in range(len(powers.error_coherence.cross)):
+        error, echo, heard = load(filtered.error, block), load(filtered.echo, block), load(mic, block)
+        _add(
+            powers,
+            ERROR_COHERENCE,
+            block,
+            _coherence(powers.error_coherence, block, error, echo, _ERROR_COHERENCE_RATE),
+        )
+        _add(
+            powers,
+            MIC_COHERENCE,
+            block,
+            _coherence(powers.mic_coherence, block, heard, echo, _MIC_COHERENCE_RATE),
+        )
+    for block in range(_TONAL_BLOCKS):
+        _add(powers, TONALITY, block, _tonality(powers.tonality, block, load(filtered.error, block)))
+    _pool_from(powers, ERROR_COHERENCE)
 
 
 @kernel
-def _finish_step(p: BandPowers, f: Framing, loc: Locator, s: Subtractor) -> None:
-    path, tap = s.gain.now[0], max(s.now[0].strongest, 0)
-    analyse_mix(f, (loc.ears.now[0].base + suspect_lag(loc)) * f.bank.hop, p.suspect)
-    _pool_from(p, MIC)
-    for block in range(len(s.error)):
-        _add(p, ERROR, block, power(load(s.error, block)))
-        _add(p, FAR, block, far_power_at(loc.window.line, block, tap))
-        _add(p, SUSPECT, block, power(load(p.suspect, block)))
-    for block in range(s.now[0].busy):
-        expected = load(s.slow.energy, (block, 0)) * load(s.sparsity.path_energy, block)
-        _add(p, PATH, block, expected * max(path.gain, path.usual) ** 2)
-        _add(p, MISFIT, block, load(s.slow.misfit, block) * path.gain**2)
-    _pool_from(p, ERROR)
-    for block in range(len(p.running)):
-        error, echo = load(s.error, block), load(s.slow.echo, block)
-        _add(p, LEFT_COHERENT, block, _coherence(p, block, 0, error, echo, _COHERENCE_RATE))
-        _add(p, HEARD_COHERENT, block, _coherence(p, block, 1, load(f.heard, block), echo, _QUICK_RATE))
-    for block in range(_TONAL_BLOCKS):
-        _add(p, TONAL, block, _tonality(p, block, load(s.error, block)))
-    _pool_from(p, LEFT_COHERENT)
-
-
-@kernel
-def gather(p: BandPowers, f: Framing, loc: Locator, s: Subtractor) -> None:
-    """Take one hop. After the second of a step, `p.means` is new."""
-    for block in range(len(s.error)):
-        heard, slow_error = load(f.heard, block), load(s.slow_error, block)
-        _add(p, MIC, block, 0.5 * power(heard))
-        _add(p, ECHO, block, 0.5 * power(heard - slow_error))
-        _add(p, SLOW_ERROR, block, 0.5 * power(slow_error))
-    if ends_step(f):
-        _finish_step(p, f, loc, s)
-        return
-    for block in range(len(s.error)):
-        _add(p, EARLIER_ERROR, block, power(load(s.error, block)))
-        _add(p, PLAYED, block, power(load(loc.ears.played, block)))
-    for block in range(_TONAL_BLOCKS):
-        store(p.tones, (block, 0), load(s.error, block))
+def measure_bands(
+    powers: BandPowers, mic: np.ndarray, far: FarSpectra, filtered: FilterOutput, ends_step: bool
+) -> None:
+    """Take one hop. After the second of a step, `powers.means` is new."""
+    for block in range(len(mic)):
+        heard, main_error = load(mic, block), load(filtered.main_error, block)
+        _add(powers, MIC, block, 0.5 * power(heard))
+        _add(powers, ECHO, block, 0.5 * power(heard - main_error))
+        _add(powers, MAIN_ERROR, block, 0.5 * power(main_error))
+    if ends_step:
+        _finish_step(powers, mic, far, filtered)
+    else:
+        _start_step(powers, far, filtered.error)

@@ -13,14 +13,16 @@ from echocancel._native.decorators import kernel
 from echocancel._native.lane_math import clamp, sigmoid, tanh
 from echocancel._native.lanes import TILE, WIDTH, dot_tile, load, store, zeros
 
-# A layer's inputs become bytes, with this many steps in 1. Features lie within +-4, and the rest within +-1.
-FEATURE_STEPS, HIDDEN_STEPS = 32, 127
-_CELL_LIMIT = 50.0  # training saw calls of seconds; in one of hours, no cell may count up for ever
+# A layer's inputs are quantised to bytes, with this many levels between 0 and 1. Features lie within +-4, and
+# the outputs of other layers within +-1.
+FEATURE_LEVELS, HIDDEN_LEVELS = 32, 127
+_CELL_LIMIT = 50.0  # Training saw calls of seconds. In a call of hours, no cell may count up for ever.
 
 
 class Dense(NamedTuple):
     weights: np.ndarray  # (outputs / TILE, inputs / 4, TILE, 4) int8
-    affine: np.ndarray  # (2, outputs): scales and biases
+    scales: np.ndarray  # (outputs,)
+    biases: np.ndarray
 
 
 class Scratch(NamedTuple):
@@ -33,40 +35,41 @@ def weights_file(name: str) -> Path:
     return Path(__file__).with_name("weights") / f"{name}.npz"
 
 
-def read_dense(file: Mapping[str, np.ndarray], name: str, steps: int) -> Dense:
+def read_dense(file: Mapping[str, np.ndarray], name: str, levels: int) -> Dense:
     matrix, scales, biases = (file[f"{name}_{part}"] for part in ("weights", "scales", "biases"))
     outputs, inputs = matrix.shape
     tiles = -(-outputs // TILE)
-    layer = Dense(zeros(tiles, inputs // 4, TILE, 4, dtype=np.int8), zeros(2, tiles * TILE))
+    layer = Dense(zeros(tiles, inputs // 4, TILE, 4, dtype=np.int8), zeros(tiles * TILE), zeros(tiles * TILE))
     padded = np.pad(matrix, ((0, tiles * TILE - outputs), (0, 0)))
     layer.weights[:] = padded.reshape(tiles, TILE, -1, 4).transpose(0, 2, 1, 3)
-    layer.affine[:, :outputs] = scales / steps, biases - 128 * matrix.sum(axis=1) * (scales / steps)
+    layer.scales[:outputs] = scales / levels
+    layer.biases[:outputs] = biases - 128 * matrix.sum(axis=1) * (scales / levels)
     return layer
 
 
 def new_scratch(*layers: Dense) -> Scratch:
     """Room for any of `layers`."""
     inputs = max((4 * layer.weights.shape[1] for layer in layers), default=0)
-    outputs = max((layer.affine.shape[1] for layer in layers), default=0)
+    outputs = max((len(layer.scales) for layer in layers), default=0)
     return Scratch(zeros(inputs, dtype=np.uint8), zeros(TILE, dtype=np.int32), zeros(outputs))
 
 
 @kernel
-def apply(s: Scratch, layer: Dense, inputs: np.ndarray, steps: int) -> None:
+def apply(s: Scratch, layer: Dense, inputs: np.ndarray, levels: int) -> None:
     """s.sums = layer(inputs). It reads as many inputs as it has weights for."""
     for index in range(4 * layer.weights.shape[1]):
-        value = inputs[index] * np.float32(steps) + np.float32(128.5)
+        value = inputs[index] * np.float32(levels) + np.float32(128.5)
         s.inputs[index] = np.int32(min(max(np.float32(1), value), np.float32(255)))
     for tile in range(len(layer.weights)):
         dot_tile(layer.weights[tile], s.inputs, s.tile)
         for index in range(TILE):
             at = tile * TILE + index
-            s.sums[at] = np.float32(s.tile[index]) * layer.affine[0, at] + layer.affine[1, at]
+            s.sums[at] = np.float32(s.tile[index]) * layer.scales[at] + layer.biases[at]
 
 
 @kernel
-def remember(gates: np.ndarray, cells: np.ndarray, hidden: np.ndarray) -> None:
-    """One LSTM step."""
+def lstm_step(gates: np.ndarray, cells: np.ndarray, hidden: np.ndarray) -> None:
+    """Update an LSTM from the sums of its four gates: input, forget, cell and output."""
     units = len(cells)
     for at in range(0, units, WIDTH):
         new = sigmoid(load(gates, at)) * tanh(load(gates, 2 * units + at))

@@ -1,28 +1,39 @@
-"""Chooses what the gains are applied to, so that the filters do not nibble at a voice.
+"""The voice guard: chooses what the gains are applied to, so that the filters do not cancel part of a voice.
 
-In double talk the quietest candidate is often the one that has cancelled some of the voice. So the network
-says, for each band, how far to go back to the careful one: the slow filter's error, or the microphone itself
-while no echo has been found. The network reads the subtractor's own result, so it cannot feed back on itself.
+In double talk, the quietest of the subtractor's candidates is often the one that has cancelled some of the
+voice. So the network gives a mix weight for each band, which moves the result towards a safer candidate: the
+main filter's error, or the microphone itself while no echo has been found. The network reads the subtractor's
+own mix, so its weights cannot feed back into its inputs.
 """
 
 import numpy as np
 
-from echocancel._native.decorators import kernel
+from echocancel._native.decorators import inlined, kernel
 from echocancel._native.lane_math import smooth
-from echocancel._native.lanes import WIDTH, load, store
-from echocancel.engine.room.subtracting.mixing import hold_below
-from echocancel.engine.room.subtracting.subtractor import Subtractor
+from echocancel._native.lanes import WIDTH, Lanes, load, store
+from echocancel.engine.room.subtractor.mixer import limit_to_mic
+from echocancel.engine.room.subtractor.subtractor import FilterOutput
+
+
+@inlined
+def _towards_safe(error: Lanes, safe: Lanes, weight: Lanes) -> Lanes:
+    return smooth(error, safe, weight)
 
 
 @kernel
-def guard(
-    s: Subtractor, mic: np.ndarray, found: bool, care: np.ndarray, subtracting: float, out: np.ndarray
+def guard_voice(
+    filtered: FilterOutput,
+    mic: np.ndarray,
+    found: bool,
+    weights: np.ndarray,
+    subtracting: float,
+    out: np.ndarray,
 ) -> None:
-    """Fill `out`. `care` is a share for each bin. As `subtracting` falls, `out` fades to the microphone."""
-    careful = s.slow_error if found else mic
-    for block in range(s.now[0].busy):
-        chosen = smooth(load(s.error, block), load(careful, block), load(care, block * WIDTH))
+    """Fill `out`, with a mix weight for each bin. As `subtracting` falls, `out` fades to the microphone."""
+    safe = filtered.main_error if found else mic
+    for block in range(filtered.busy_blocks):
+        chosen = _towards_safe(load(filtered.error, block), load(safe, block), load(weights, block * WIDTH))
         store(out, block, smooth(load(mic, block), chosen, subtracting))
-    for block in range(s.now[0].busy, len(mic)):
+    for block in range(filtered.busy_blocks, len(mic)):
         store(out, block, load(mic, block))
-    hold_below(out, mic)
+    limit_to_mic(out, mic)

@@ -3,11 +3,11 @@ import pytest
 from scipy.special import expit
 
 from echocancel._native.lanes import PAIR_LIMIT
-from echocancel.engine.room.suppressor.band_features import BAND_FEATURES, FEATURES
 from echocancel.engine.room.suppressor.bands import BANDS, ROWS, new_bands, pool
-from echocancel.engine.room.suppressor.layers import FEATURE_STEPS, weights_file
+from echocancel.engine.room.suppressor.features import BAND_FEATURES, FEATURES
+from echocancel.engine.room.suppressor.layers import FEATURE_LEVELS, weights_file
 from echocancel.engine.room.suppressor.network import (
-    SPEAKING,
+    SPEECH,
     infer,
     new_network,
 )
@@ -42,16 +42,16 @@ def plain_network(name, steps):
         *context, voice = layer("exit", h1, h2)
         planes = np.r_[features[: BAND_FEATURES * BANDS], context, np.ones(BANDS)].reshape(-1, BANDS)
         shares = file["local"][:, -3:].T @ np.maximum(file["local"][:, :-3] @ planes, 0)
-        yield np.r_[context[:SPEAKING] + shares.ravel(), voice]
+        yield np.r_[context[:SPEECH] + shares.ravel(), voice]
 
 
 @pytest.mark.parametrize("name", NAMES)
 def test_compiled_network_equals_a_plain_numpy_one(name):
-    steps = np.rint(np.random.default_rng(0).normal(0, 0.5 * FEATURE_STEPS, (40, FEATURES))) / FEATURE_STEPS
+    steps = np.rint(np.random.default_rng(0).normal(0, 0.5 * FEATURE_LEVELS, (40, FEATURES))) / FEATURE_LEVELS
     network, errors = new_network(name), []
     for features, expected in zip(steps.astype(np.float32), plain_network(name, steps), strict=True):
         step(network, features)
-        errors.append(network.logits[: SPEAKING + 1] - expected)
+        errors.append(network.logits[: SPEECH + 1] - expected)
     assert np.std(errors) < 0.05 * np.std(expected)  # its activations are bytes
 
 
@@ -68,7 +68,7 @@ def test_pooling_gives_each_bands_mean(bins):
     values = np.pad(np.random.default_rng(0).random(bins), (0, -bins % 16))
     np.add.at(rows, bands.row_of, values.reshape(-1, 16))
     pooled(bands, rows, means)
-    assert means == pytest.approx(np.bincount(bands.band_of, values, BANDS) * bands.shares, rel=1e-5)
+    assert means == pytest.approx(np.bincount(bands.band_of, values, BANDS) * bands.inverse_widths, rel=1e-5)
 
 
 @standalone

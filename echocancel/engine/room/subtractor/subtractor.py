@@ -1,0 +1,608 @@
+"""Subtracts the linear echo with a main and a shadow filter, after Ochiai, Araseki and Ogihara (1977).
+
+The main filter assumes a path that hardly changes. It converges deep, holds through double talk, and its
+estimate is scaled by the path gain. The shadow filter assumes a path that changes quickly. It holds
+corrections to the main filter's strongest groups, and follows a moving room. Where one has long been the
+better, the other catches up.
+
+`subtract` runs once a hop, and `filter_output` and `path_fit` give its results. The functions after those are
+all that the echo path's control may do to the filters.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from echocancel._native.decorators import inlined, kernel
+from echocancel._native.lane_math import fill, peak_of, smooth
+from echocancel._native.lanes import (
+    WIDTH,
+    Lanes,
+    if_greater,
+    lanes,
+    largest,
+    load,
+    maximum,
+    power,
+    sqrt,
+    store,
+    total,
+    zeros,
+)
+from echocancel.engine.room.far_end import FarSpectra
+from echocancel.engine.room.subtractor.active_groups import (
+    ActiveGroups,
+    FilterPair,
+    drop_all,
+    expire_requests,
+    measure_groups,
+    new_active_groups,
+    new_filter_pair,
+    regroup,
+    request_groups,
+    shift_groups,
+    shift_requests,
+)
+from echocancel.engine.room.subtractor.erle import new_inverse_erle, track_erle
+from echocancel.engine.room.subtractor.mixer import Mixer, mix, new_mixer
+from echocancel.engine.room.subtractor.path_gain import (
+    PathGain,
+    is_present,
+    new_path_gain,
+    normalise_gain,
+    reset_gain,
+    track_gain,
+)
+from echocancel.engine.room.subtractor.prior import Prior, new_prior, update_prior
+from echocancel.engine.stages.delay_search import refined_peak
+from echocancel.engine.stages.filter_bank import energy
+from echocancel.filters.subband import (
+    GROUP,
+    NEWEST,
+    PREVIOUS,
+    SILENCE,
+    DelayLine,
+    SubbandFilter,
+    adapt,
+    correlate,
+    estimate,
+    groups_in,
+    skip_block,
+    skip_update,
+)
+
+# Each filter's process noise: the fraction of the path's energy that may change in a hop. Higher follows a
+# moving room sooner, and leaves more echo in a still one. They were tuned with the constants of `subband`.
+_MAIN_PROCESS_NOISE, _SHADOW_PROCESS_NOISE = 5e-6, 8e-3
+_FRESH_PATH = 0.004  # This much of the prior counts as path that may change, so that empty weights can learn.
+# The covariance falls more slowly in a filter with more taps. The shadow filter counts as having this many
+# times its taps, and the main filter as having this many more, so that a few taps are not trusted too soon.
+_SHADOW_TAPS, _MAIN_TAPS = 1.5, 10.0
+_POWER_RATE, _ENERGY_RATE = 0.1, 0.05  # Per hop: 50 ms for each bin's powers, and 0.1 s for the totals.
+
+_UPDATE_HOPS = 10  # Each block's gains are renewed every 50 ms. The blocks take turns, to spread the work.
+_REGROUP_UPDATES = 4  # Its groups are chosen again in every fourth of those updates.
+# Where the shadow filter's error is below _SHADOW_WINS times the main one's, _MAIN_CATCH_UP of its
+# corrections move into the main filter in each update, and that keeps only _BEATEN_PRECISION of its
+# precision.
+_SHADOW_WINS, _MAIN_CATCH_UP, _BEATEN_PRECISION = 0.46, 0.04, 0.75
+_MAIN_WINS, _SHADOW_CATCH_UP = 0.9, 0.6  # Where the main filter is ahead, that much of them is dropped.
+_LIKE_GAIN = 0.4  # The corrections stay useful if the path gain jumps by less than this ratio.
+# A bin has diverged if the main filter's error has this many times the microphone's power. Trusted weights
+# get a higher limit, because their error is more likely a change of volume, which the path gain will follow.
+_DIVERGED, _DIVERGED_TRUSTED = 2.0, 20.0
+_LEAST_FIT = 0.5  # Diverged weights shrink until their estimate is no less than this much of the microphone.
+_ADAPTING_GAIN = 0.02  # Below this fraction of the usual path gain, the main filter keeps what it knows.
+
+# Air and walls absorb the treble sooner. From these blocks on, at 4 kHz and 8 kHz, the filters get these
+# fractions of the tail, but never less than _LEAST_GROUPS, which is 120 ms.
+_TAIL_FRACTIONS, _LEAST_GROUPS = {5: 2 / 3, 10: 1 / 3}, 8
+_SHADOW_ROOM = 0.5  # The shadow filter has room for this fraction of the groups.
+
+# The strongest tap is looked for in the blocks up to 3.2 kHz, and in each one's strongest groups. A bin that
+# is poorly cancelled has noisy weights, and counts half at an inverse ERLE of 1 / _PROFILE_PENALTY.
+_PROFILE_BLOCKS, _PROFILE_GROUPS, _PROFILE_PENALTY = 4, 6, 10
+_SPEECH_BLOCKS = 2  # Speech is strongest in the blocks up to 1.6 kHz.
+_NEVER = 1 << 30
+
+_SCALARS = np.dtype(
+    [
+        ("active_hops", "i8"),  # in which both ends had sound
+        ("busy_blocks", "i8"),  # up to the last block that had an echo to estimate
+        ("strongest_tap", "i8"),  # or -1
+        ("mic_power", "f8"),  # this hop's mean over the bins
+        ("mic_energy", "f8"),  # these three are averaged over the last 0.1 s of active hops
+        ("main_energy", "f8"),
+        ("error_energy", "f8"),
+    ]
+)
+
+
+class SmoothedPowers(NamedTuple):
+    """Each is (blocks, 16)."""
+
+    main_error: np.ndarray
+    shadow_error: np.ndarray
+    echo: np.ndarray
+    mic: np.ndarray
+
+
+class Subtractor(NamedTuple):
+    filters: FilterPair
+    active: ActiveGroups
+    prior: Prior
+    gain: PathGain
+    mixer: Mixer
+    powers: SmoothedPowers
+    inverse_erle: np.ndarray  # (blocks, 16)
+    silent_hops: np.ndarray  # (blocks,): since sound last entered each block of the window
+    main_error: np.ndarray  # (blocks, 2, 16)
+    shadow_error: np.ndarray
+    error: np.ndarray  # their mix, which is the result
+    expected_echo: np.ndarray  # (blocks, 16): see FilterOutput
+    expected_residual: np.ndarray
+    tap_energies: np.ndarray  # (taps,) scratch
+    now: np.ndarray  # (1,) of _SCALARS
+    tail: int  # groups, of one channel
+
+    @property
+    def usual_gain(self) -> float:
+        return self.gain.now["usual"].item()
+
+
+class FilterOutput(NamedTuple):
+    """The spectra that the filters have made of one hop."""
+
+    error: np.ndarray  # the microphone less the echo: the mix of the two filters' errors
+    main_error: np.ndarray
+    main_error_power: np.ndarray  # smoothed, and at a path gain of 1
+    echo: np.ndarray  # the main filter's estimate, at a path gain of 1
+    expected_echo: np.ndarray  # the power that the path's energy predicts, whatever its phases
+    expected_residual: np.ndarray  # the power of the residual echo that the main filter's covariance predicts
+    busy_blocks: int  # from this block on, nothing was subtracted
+
+
+class PathFit(NamedTuple):
+    """How well the main filter explains the microphone. `path_gain` describes the first seven."""
+
+    present: bool
+    gain: float
+    usual_gain: float
+    fit: float
+    mean_fit: float
+    steady_hops: int
+    unseen_hops: int
+    main_left: float  # the main filter's error energy over the microphone's, in the last 0.1 s of far end
+    mix_left: float  # the same for the mix
+
+
+def new_subtractor(blocks: int, channels: int, tail: int, span: int) -> Subtractor:
+    """There is room for `tail` groups of each channel, anywhere among the window's `span` groups."""
+    room = np.full(blocks, tail)
+    for first_block, fraction in _TAIL_FRACTIONS.items():
+        room[first_block:] = max(round(fraction * tail), min(tail, _LEAST_GROUPS))
+    shadow_room = np.minimum(np.maximum(np.ceil(_SHADOW_ROOM * room), _LEAST_GROUPS // 2), room).astype(int)
+    now = np.zeros(1, _SCALARS)
+    now["strongest_tap"] = -1
+    return Subtractor(
+        filters=new_filter_pair(channels * room, channels * shadow_room),
+        active=new_active_groups(channels * room, channels, span),
+        prior=new_prior(blocks),
+        gain=new_path_gain(),
+        mixer=new_mixer(blocks),
+        powers=SmoothedPowers(*(zeros(blocks, WIDTH) for _ in SmoothedPowers._fields)),
+        inverse_erle=new_inverse_erle(blocks),
+        silent_hops=np.full(blocks, _NEVER),
+        main_error=zeros(blocks, 2, WIDTH),
+        shadow_error=zeros(blocks, 2, WIDTH),
+        error=zeros(blocks, 2, WIDTH),
+        expected_echo=zeros(blocks, WIDTH),
+        expected_residual=zeros(blocks, WIDTH),
+        tap_energies=zeros(GROUP * span),
+        now=now,
+        tail=tail,
+    )
+
+
+@inlined
+def is_adapting(sub: Subtractor) -> bool:
+    """Whether the main filter's echo is there to learn from."""
+    return sub.gain.now[0].gain > _ADAPTING_GAIN * sub.gain.now[0].usual
+
+
+@inlined
+def _is_idle(sub: Subtractor, block: int) -> bool:
+    """Whether a block has no echo to estimate, or the microphone is muted."""
+    silent = sub.silent_hops[block] > sub.active.reach[block] or sub.now[0].mic_power < SILENCE
+    return silent or not sub.filters.groups.counts[block]
+
+
+@inlined
+def _note_sound(sub: Subtractor, far: FarSpectra, mic: np.ndarray) -> None:
+    summed = lanes(0.0)
+    for block in range(len(mic)):
+        summed += power(load(mic, block))
+        sub.silent_hops[block] = 0 if far.has_sound[block] else sub.silent_hops[block] + 1
+    sub.now[0].mic_power = total(summed) / (len(mic) * WIDTH)
+
+
+@kernel
+def _estimate(sub: Subtractor, line: DelayLine) -> None:
+    """Run both filters on each block in turn, while that block's far end is in the cache."""
+    now, groups, main, shadow = sub.now[0], sub.filters.groups, sub.filters.main, sub.filters.shadow
+    now.busy_blocks = 0
+    for block in range(len(sub.error)):
+        if _is_idle(sub, block):
+            skip_block(main, block)
+            skip_block(shadow, block)
+            continue
+        now.busy_blocks, shared_groups = block + 1, groups_in(shadow, groups, block)
+        energy, cross = correlate(groups, line, block, 0, shared_groups)
+        estimate(shadow, groups, line, block, energy, cross)
+        more_energy, more_cross = correlate(groups, line, block, shared_groups, groups.counts[block])
+        estimate(main, groups, line, block, energy + more_energy, cross + more_cross)
+
+
+@inlined
+def _smooth_power(powers: np.ndarray, block: int, spectrum: Lanes) -> None:
+    store(powers, block, smooth(load(powers, block), power(spectrum) + SILENCE, _POWER_RATE))
+
+
+@inlined
+def _adapt_shadow(sub: Subtractor, block: int, error: Lanes, prior: Lanes, changeable: Lanes) -> None:
+    taps = _SHADOW_TAPS * GROUP * groups_in(sub.filters.shadow, sub.filters.groups, block)
+    adapt(sub.filters.shadow, block, taps, error, prior, _SHADOW_PROCESS_NOISE * changeable)
+
+
+@inlined
+def _adapt_main(sub: Subtractor, block: int, error: Lanes, prior: Lanes, changeable: Lanes) -> None:
+    """The main filter works at a path gain of 1, so its inputs are divided by the gain."""
+    gain, shadow = sub.gain.now[0].gain, sub.filters.shadow
+    unit, taps = 1 / gain, _MAIN_TAPS + GROUP * sub.filters.groups.counts[block]
+    process_noise = _MAIN_PROCESS_NOISE * unit * unit * changeable
+    steps = adapt(sub.filters.main, block, taps, unit * error, unit * unit * prior, process_noise)
+    for column in (
+        NEWEST,
+        PREVIOUS,
+    ):  # The shadow filter corrects these weights, so it must not count them twice.
+        store(shadow.pending, (block, column), load(shadow.pending, (block, column)) - gain * steps[column])
+
+
+@kernel
+def _adapt(sub: Subtractor, mic: np.ndarray, far_active: bool) -> None:
+    """Find both filters' errors, and let the filters learn from them."""
+    gain, adapting, powers = sub.gain.now[0].gain, is_adapting(sub), sub.powers
+    for block in range(len(mic)):
+        echo = gain * load(sub.filters.main.echo, block)
+        main_error = load(mic, block) - echo
+        shadow_error = main_error - load(sub.filters.shadow.echo, block)
+        store(sub.main_error, block, main_error)
+        store(sub.shadow_error, block, shadow_error)
+        if _is_idle(sub, block):
+            continue
+        _smooth_power(powers.main_error, block, main_error)
+        _smooth_power(powers.shadow_error, block, shadow_error)
+        _smooth_power(powers.echo, block, echo)
+        _smooth_power(powers.mic, block, load(mic, block))
+        prior = load(sub.prior.path_energy, block)
+        changeable = gain * gain * load(sub.active.path_energy, block) + _FRESH_PATH * prior
+        changeable *= 1.0 * far_active  # The covariance must not grow through the far end's pauses.
+        _adapt_shadow(sub, block, shadow_error, prior, changeable)
+        if adapting:
+            _adapt_main(sub, block, main_error, prior, changeable)
+        else:
+            skip_update(sub.filters.main, block)
+
+
+@kernel
+def _scale_weights(f: SubbandFilter, block: int, factor: Lanes) -> None:
+    for tap in range(GROUP * f.starts[block], GROUP * f.starts[block + 1]):
+        store(f.weights, tap, load(f.weights, tap) * factor)
+    for column in NEWEST, PREVIOUS:
+        store(f.pending, (block, column), load(f.pending, (block, column)) * factor)
+
+
+@kernel
+def _reset_shadow(sub: Subtractor) -> None:
+    shadow = sub.filters.shadow
+    fill(shadow.weights, 0.0)
+    fill(shadow.echo, 0.0)
+    for block in range(len(sub.error)):
+        skip_update(shadow, block)
+        store(sub.filters.main.last_error, block, lanes(0j))
+
+
+@inlined
+def _follow_gain(sub: Subtractor, mic: np.ndarray, active: bool, trusted: bool) -> None:
+    path = sub.gain.now[0]
+    before = path.gain
+    jumped = track_gain(sub.gain, sub.filters.main.echo, mic, active, trusted)
+    if jumped and not _LIKE_GAIN * before < path.gain < before / _LIKE_GAIN:
+        _reset_shadow(sub)
+
+
+@inlined
+def _transfer_weights(sub: Subtractor, block: int) -> None:
+    """In bins where one filter has been clearly the better, let the other catch up."""
+    main, shadow = sub.filters.main, sub.filters.shadow
+    main_power, shadow_power = load(sub.powers.main_error, block), load(sub.powers.shadow_error, block)
+    handed = if_greater(_SHADOW_WINS * main_power, shadow_power, _MAIN_CATCH_UP * is_adapting(sub), 0.0)
+    dropped = if_greater(_MAIN_WINS * shadow_power, main_power, _SHADOW_CATCH_UP, 0.0)
+    added, kept = handed / max(sub.gain.now[0].gain, 1e-9), 1 - handed - dropped
+    for tap in range(GROUP * groups_in(shadow, sub.filters.groups, block)):
+        here, there = GROUP * shadow.starts[block] + tap, GROUP * main.starts[block] + tap
+        store(main.weights, there, load(main.weights, there) + added * load(shadow.weights, here))
+        store(shadow.weights, here, kept * load(shadow.weights, here))
+    store(shadow.last_error, block, load(shadow.last_error, block) * (1 - dropped))
+    store(main.precision, block, load(main.precision, block) * if_greater(handed, 0, _BEATEN_PRECISION, 1.0))
+
+
+@inlined
+def _shrink_diverged(sub: Subtractor, block: int, trusted: bool) -> None:
+    """Weights learned from noise, while the far end was faint, can be any size. Scale them to fit."""
+    main, powers = sub.filters.main, sub.powers
+    error, echo, mic = load(powers.main_error, block), load(powers.echo, block), load(powers.mic, block)
+    excess = error - (_DIVERGED_TRUSTED if trusted else _DIVERGED) * mic
+    if largest(excess) > 0:
+        best = maximum((mic + echo - error) / (2 * echo), _LEAST_FIT * sqrt(mic / echo))  # by least squares
+        factor, unscaled_mic = if_greater(excess, 0, best, 1.0), mic / sub.gain.now[0].gain ** 2
+        _scale_weights(main, block, factor)
+        _scale_weights(sub.filters.shadow, block, factor)
+        store(powers.main_error, block, if_greater(excess, 0, mic, error))
+        store(powers.echo, block, factor * factor * echo)
+        store(main.last_error, block, load(main.last_error, block) * factor)
+        store(main.error_power, block, if_greater(excess, 0, unscaled_mic, load(main.error_power, block)))
+
+
+@inlined
+def measure_block(sub: Subtractor, block: int, gain: float) -> None:
+    """Set a block's proportionate gains from its weights, at a path gain of `gain`."""
+    measure_groups(sub.active, sub.filters, block, gain, load(sub.inverse_erle, block))
+
+
+@kernel
+def _regroup_block(sub: Subtractor, block: int) -> None:
+    tap, path = sub.now[0].strongest_tap, sub.gain.now[0]
+    regroup(sub.active, sub.filters, block, tap // GROUP if tap >= 0 else -1)
+    measure_block(sub, block, path.gain or path.usual)
+
+
+@kernel
+def _update_block(sub: Subtractor, block: int, regrouping: bool, trusted: bool) -> None:
+    """The work on one block that need not be done in every hop."""
+    _transfer_weights(sub, block)
+    if not is_adapting(sub):
+        return
+    _shrink_diverged(sub, block, trusted)
+    track_erle(sub.inverse_erle, block, load(sub.powers.main_error, block), load(sub.powers.echo, block))
+    if regrouping:
+        _regroup_block(sub, block)
+    else:
+        measure_block(sub, block, sub.gain.now[0].gain)
+
+
+@inlined
+def _finish_active_hop(sub: Subtractor, mic: np.ndarray, trusted: bool) -> None:
+    now = sub.now[0]
+    now.active_hops += 1
+    for block in range(now.active_hops % _UPDATE_HOPS, now.busy_blocks, _UPDATE_HOPS):
+        if not _is_idle(sub, block):
+            _update_block(
+                sub, block, (now.active_hops // _UPDATE_HOPS + block) % _REGROUP_UPDATES == 0, trusted
+            )
+    if now.active_hops % _UPDATE_HOPS == 0:
+        expire_requests(sub.active)
+    now.mic_energy += _ENERGY_RATE * (energy(mic) - now.mic_energy)
+    now.main_energy += _ENERGY_RATE * (energy(sub.main_error) - now.main_energy)
+    now.error_energy += _ENERGY_RATE * (energy(sub.error) - now.error_energy)
+
+
+@inlined
+def _predict_powers(sub: Subtractor) -> None:
+    main, path = sub.filters.main, sub.gain.now[0]
+    for block in range(sub.now[0].busy_blocks):
+        echo = load(main.energy, (NEWEST, block)) * load(sub.active.path_energy, block)
+        store(sub.expected_echo, block, echo * max(path.gain, path.usual) ** 2)
+        store(sub.expected_residual, block, load(main.expected_residual, block) * path.gain**2)
+
+
+@kernel
+def subtract(
+    sub: Subtractor, line: DelayLine, far: FarSpectra, mic: np.ndarray, far_active: bool, trusted: bool
+) -> None:
+    """Take one hop of `mic`, and subtract its echo. The weights are `trusted` once they have worked."""
+    now = sub.now[0]
+    _note_sound(sub, far, mic)
+    active = far_active and now.mic_power >= SILENCE  # A muted microphone says nothing about the path.
+    if active:
+        update_prior(sub.prior, far.aligned_power, line.spectra.shape[1], mic, now.mic_power)
+    _estimate(sub, line)
+    _follow_gain(sub, mic, active, trusted)
+    _adapt(sub, mic, far_active)
+    mix(sub.mixer, mic, sub.main_error, sub.shadow_error, now.busy_blocks, sub.error)
+    if active:
+        _finish_active_hop(sub, mic, trusted)
+    _predict_powers(sub)
+
+
+@inlined
+def filter_output(sub: Subtractor) -> FilterOutput:
+    return FilterOutput(
+        error=sub.error,
+        main_error=sub.main_error,
+        main_error_power=sub.filters.main.error_power,
+        echo=sub.filters.main.echo,
+        expected_echo=sub.expected_echo,
+        expected_residual=sub.expected_residual,
+        busy_blocks=sub.now[0].busy_blocks,
+    )
+
+
+@inlined
+def path_fit(sub: Subtractor) -> PathFit:
+    now, path = sub.now[0], sub.gain.now[0]
+    return PathFit(
+        present=is_present(sub.gain),
+        gain=path.gain,
+        usual_gain=path.usual,
+        fit=path.fit,
+        mean_fit=path.mean_fit,
+        steady_hops=path.steady_hops,
+        unseen_hops=path.unseen_hops,
+        main_left=(now.main_energy + SILENCE) / (now.mic_energy + SILENCE),
+        mix_left=(now.error_energy + SILENCE) / (now.mic_energy + SILENCE),
+    )
+
+
+@inlined
+def error_energy(sub: Subtractor) -> float:
+    """Return the main filter's smoothed error energy, which any fault in its weights soon reaches."""
+    return sub.now[0].main_energy
+
+
+@inlined
+def active_hops(sub: Subtractor) -> int:
+    """Return how many hops the filters have had to learn from."""
+    return sub.now[0].active_hops
+
+
+@inlined
+def strongest_tap(sub: Subtractor) -> int:
+    """Return the tap of the strongest echo, or -1 if none is known."""
+    return sub.now[0].strongest_tap
+
+
+@inlined
+def is_empty(sub: Subtractor) -> bool:
+    """Whether the filters have no groups, as after `clear_path`."""
+    return not sub.filters.groups.counts[0]
+
+
+@inlined
+def _slot_of(sub: Subtractor, block: int, channel: int, tap: int) -> int:
+    inside = 0 <= tap < len(sub.tap_energies)
+    return sub.active.slots[block, channel, tap // GROUP] if inside else -1
+
+
+@inlined
+def has_weights_at(sub: Subtractor, tap: int) -> bool:
+    """Whether the filters cover a tap, in the bins where speech is strongest."""
+    covered = True
+    for block in range(_SPEECH_BLOCKS):
+        covered &= _slot_of(sub, block, 0, tap) >= 0
+    return covered
+
+
+@inlined
+def weight_at(sub: Subtractor, block: int, channel: int, tap: int) -> Lanes:
+    """Return the main filter's weights at any tap. They are zero where it has no group."""
+    main, index = sub.filters.main, _slot_of(sub, block, channel, tap)
+    return load(main.weights, GROUP * (main.starts[block] + index) + tap % GROUP) if index >= 0 else lanes(0j)
+
+
+@kernel
+def find_strongest_tap(sub: Subtractor) -> float:
+    """Return the tap, with its fraction, at which the main filter has most energy."""
+    groups, energies = sub.filters.groups, sub.tap_energies
+    fill(energies, 0.0)
+    for block in range(_PROFILE_BLOCKS):
+        penalty = 1 + _PROFILE_PENALTY * load(sub.inverse_erle, block)
+        scale, start = 1 / (load(sub.active.path_energy, block) * penalty + 1e-24), groups.starts[block]
+        for slot in range(start, start + min(groups.counts[block], _PROFILE_GROUPS)):
+            for member in range(GROUP):
+                weight = load(sub.filters.main.weights, GROUP * slot + member)
+                energies[groups.ages[slot] + member] += total(scale * power(weight))
+    return refined_peak(energies, peak_of(energies, 0, len(energies)))
+
+
+@inlined
+def set_strongest_tap(sub: Subtractor, tap: int) -> None:
+    sub.now[0].strongest_tap = min(max(tap, 0), len(sub.tap_energies) - 1)
+
+
+@kernel
+def raise_covariance(sub: Subtractor, kept: float) -> None:
+    """Keep only a fraction of both filters' precision. With none, they learn as quickly as at the start."""
+    for f in sub.filters.main, sub.filters.shadow:
+        for block in range(len(f.precision)):
+            store(f.precision, block, kept * load(f.precision, block))
+
+
+@kernel
+def regroup_all(sub: Subtractor) -> None:
+    """Choose every block's groups again, after a change that may also have put sound into the window."""
+    for block in range(len(sub.error)):
+        _regroup_block(sub, block)
+        sub.silent_hops[block] = 0
+
+
+@kernel
+def cover_echo(sub: Subtractor, onset: int, peak: int) -> None:
+    """Activate groups for an echo that starts at one tap, and is strongest at another."""
+    request_groups(sub.active, onset // GROUP, peak // GROUP, sub.tail - (peak // GROUP - onset // GROUP))
+    regroup_all(sub)
+
+
+@kernel
+def start_filters(sub: Subtractor, restored: bool) -> None:
+    """Measure any saved weights. Without them, cover the shortest delays: most echoes then need no search."""
+    for block in range(len(sub.error)):
+        measure_block(sub, block, 1.0)
+    if not restored:
+        cover_echo(sub, 0, GROUP * (sub.tail // 2))
+
+
+@kernel
+def clear_path(sub: Subtractor) -> None:
+    """Forget the path."""
+    sub.now[0].strongest_tap = -1
+    reset_gain(sub.gain)
+    drop_all(sub.active, sub.filters.groups)
+    fill(sub.inverse_erle, 1.0)
+    fill(sub.filters.main.pending, 0.0)
+    _reset_shadow(sub)
+    raise_covariance(sub, 0.0)
+
+
+@inlined
+def _shift_within_groups(sub: Subtractor, block: int, count: int) -> None:
+    """Move the weights one tap earlier, or one later. Those that leave their cluster are lost."""
+    main, taps = sub.filters.main, len(sub.tap_energies)
+    for channel in range(sub.active.slots.shape[1]):
+        for step in range(taps):
+            tap = step if count > 0 else taps - 1 - step
+            index = _slot_of(sub, block, channel, tap)
+            if index >= 0:
+                weight = weight_at(sub, block, channel, tap + count)
+                store(main.weights, GROUP * (main.starts[block] + index) + tap % GROUP, weight)
+
+
+@kernel
+def shift_taps(sub: Subtractor, count: int) -> None:
+    """Move the weights `count` taps earlier, or later if it is negative, to match a window that has moved."""
+    if not count:
+        return
+    whole_groups = (count + 1) // GROUP
+    for block in range(len(sub.error)):
+        if count != GROUP * whole_groups:
+            _shift_within_groups(sub, block, count - GROUP * whole_groups)
+        shift_groups(sub.active, sub.filters, block, whole_groups)
+        skip_update(sub.filters.main, block)
+    shift_requests(sub.active, whole_groups)
+    if strongest_tap(sub) >= 0:
+        set_strongest_tap(sub, strongest_tap(sub) - count)
+    _reset_shadow(sub)
+    regroup_all(sub)
+
+
+@kernel
+def absorb_gain(sub: Subtractor) -> None:
+    """Make the path gain 1, and scale the weights instead."""
+    main, gain = sub.filters.main, sub.gain.now[0].gain
+    for block in range(len(sub.error)):
+        _scale_weights(main, block, lanes(gain))
+        store(main.precision, block, load(main.precision, block) / (gain * gain))
+        store(main.error_power, block, load(main.error_power, block) * (gain * gain))
+        store(main.last_error, block, load(main.last_error, block) * gain)
+        store(sub.active.path_energy, block, load(sub.active.path_energy, block) * (gain * gain))
+    normalise_gain(sub.gain)

@@ -1,0 +1,44 @@
+import numpy as np
+import pytest
+
+from echocancel._native import interpreter
+from echocancel._native.lanes import first, lanes
+from echocancel.engine.room.suppressor.gain_rule import Exponents, gain_for, new_band_gains, set_gains
+
+
+def last_gains(*steps):
+    """Each step is the gain that the masks ask for, the band's power, and the cap."""
+    gains = new_band_gains(denoising=False)
+    for gain, power, cap in steps:
+        interpreter.call(
+            set_gains, gains, 0, lanes(float(power)), lanes(float(gain)), lanes(float(gain)), cap
+        )
+    return np.array([gains.near[0], gains.voice[0]])
+
+
+@pytest.mark.parametrize(
+    ("speech", "depth", "expected"), [(1, 1, 0.25), (0, 1, 0.125), (1, 0.5, 0.5), (0, 0, 1)]
+)
+def test_the_exponent_follows_the_chance_of_speech_and_fades_with_the_depth(speech, depth, expected):
+    assert first(gain_for(lanes(0.5), Exponents(2.0, 3.0), speech, depth)) == pytest.approx(
+        expected, rel=1e-3
+    )
+
+
+def test_gains_rise_at_once():
+    assert last_gains((0.1, 1, 1.0), (0.8, 100, 1.0)) == pytest.approx([0.8, 0.8])
+
+
+def test_gains_take_a_fifth_of_a_second_to_fall_by_20_db():
+    gains = last_gains((1, 1, 1.0), *[(0, 1, 1.0)] * 20)
+    assert 20 * np.log10(gains) == pytest.approx([-20, -20], abs=2)
+
+
+def test_a_loud_sound_after_a_word_comes_out_quieter_than_the_word():
+    assert np.all(100 * last_gains((1, 1, 1.0), (0, 100, 1.0)) ** 2 < 1)
+
+
+def test_a_near_gain_that_the_cap_cut_does_not_come_back():
+    near, voice = last_gains((1, 1, 1.0), (0, 1, 0.01), (0, 1, 1.0))
+    assert near < 0.01
+    assert voice > 0.8

@@ -1,0 +1,109 @@
+"""The strengths, what must pass untouched, and the background that must stay."""
+
+from itertools import pairwise
+
+import numpy as np
+import pytest
+from scipy.signal import welch
+
+from echocancel import EchoCanceller, cancel
+from tests.signals import echo, noise, overdriven, ratio_db, removed, speech, voice, voice_kept_db
+
+RATE = 16000
+
+
+def colouring_db(mic, out, rate):
+    (hz, before), (_, after) = (welch(audio, rate, nperseg=rate // 20) for audio in (mic, out))
+    return np.abs(10 * np.log10(after / before))[(hz >= 100) & (hz <= min(20000, 0.47 * rate))].max()
+
+
+def test_each_strength_trades_voice_for_echo():
+    rng = np.random.default_rng(0)
+    far, near = speech(rng, 10), np.r_[np.zeros(6 * RATE, np.float32), voice(4, -30)]
+    mic = echo(rng, overdriven(far)) + near + noise(rng, len(far), -70)
+    outs = [cancel(far, mic, RATE, suppression=name) for name in ("off", "gentle", "normal", "strong")]
+    for weaker, stronger in pairwise(outs):
+        assert removed(weaker, stronger, 2, 5.9) > 3
+        assert removed(weaker, stronger, 6, 10) > 0.01
+    assert removed(near, outs[-1], 6, 10) < 3
+
+
+@pytest.mark.parametrize("rate", [8000, 16000, 44100, 96000])
+def test_silent_far_end_leaves_the_microphone_alone(rate):
+    rng = np.random.default_rng(1)
+    mic = speech(rng, 2, rate) + noise(rng, 2 * rate, -45)
+    assert colouring_db(mic, cancel(0 * mic, mic, rate, suppression="strong"), rate) < 0.2
+
+
+def test_headset_leaves_the_microphone_alone():
+    rate, rng = 48000, np.random.default_rng(2)
+    far, mic = speech(rng, 10, rate, -18), voice(10, -40, rate) + noise(rng, 10 * rate, -65)
+    out = cancel(far, mic, rate)
+    assert abs(removed(mic, out, 0, 6, rate)) < 0.5
+    assert voice_kept_db(mic, out, 6, 9.9, rate) > 60
+
+
+def test_unplugging_the_headset_brings_the_suppressor_back():
+    rng = np.random.default_rng(3)
+    far = speech(rng, 12)
+    mic = echo(rng, far) * (np.arange(len(far)) > 8 * RATE) + noise(rng, len(far), -70)
+    assert removed(mic, cancel(far, mic, RATE), 9, 12) > 30
+
+
+@pytest.mark.parametrize(
+    ("suppression", "lowest", "highest"), [("gentle", -14, 0), ("normal", -20, 0), ("strong", -200, -25)]
+)
+def test_background_stays_while_the_far_end_talks_except_in_strong(suppression, lowest, highest):
+    rng = np.random.default_rng(4)
+    far, hiss = speech(rng, 8), noise(rng, 8 * RATE, -60)
+    out = cancel(far, echo(rng, overdriven(far)) + hiss, RATE, suppression=suppression)
+    levels = [-removed(hiss, out, start, start + 0.1) for start in np.arange(3, 7.9, 0.1)]
+    assert lowest < min(levels)
+    assert np.median(levels) < highest
+
+
+@pytest.mark.parametrize("suppression", ["off", "normal", "strong"])
+def test_quiet_voice_breaking_in_survives_and_is_reported(suppression):
+    rng = np.random.default_rng(5)
+    far, near = speech(rng, 9, dbfs=-22), np.r_[np.zeros(6 * RATE, np.float32), voice(3, -37)]
+    mic = echo(rng, far) + near + noise(rng, len(far), -72)
+    canceller, active = EchoCanceller(RATE, suppression=suppression), []
+    for chunks in zip(far.reshape(-1, 160), mic.reshape(-1, 160), strict=True):
+        canceller.process(*chunks)
+        active.append(canceller.stats.near_active)
+    assert not any(active[50:600])
+    assert any(active[600:630])
+    assert np.mean(active[600:]) > 0.75
+    out = cancel(far, mic, RATE, suppression=suppression)
+    assert ratio_db(near[6 * RATE :], out[6 * RATE :]) < 2
+    assert voice_kept_db(near, out, 6, 9) > 8
+
+
+@pytest.mark.parametrize("suppression", ["gentle", "normal"])
+def test_background_is_as_loud_in_the_far_ends_pauses_as_in_its_turns(suppression):
+    rng = np.random.default_rng(6)
+    far = speech(rng, 20) * (np.arange(20 * RATE) % (10 * RATE) < 4 * RATE)
+    out = cancel(far, echo(rng, far) + noise(rng, len(far), -52), RATE, suppression=suppression)
+    assert abs(ratio_db(out[8 * RATE : 10 * RATE], out[12 * RATE : 14 * RATE])) < 4
+
+
+@pytest.mark.parametrize("lost_ms", [200, 400, 600])
+def test_background_keeps_its_level_after_a_hole_in_the_microphone(lost_ms):
+    rng = np.random.default_rng(4)
+    far = speech(rng, 8)
+    mic = echo(rng, far) + noise(rng, len(far), -60)
+    whole = cancel(far, mic, RATE)
+    mic[5 * RATE :][: lost_ms * RATE // 1000] = 0
+    assert abs(removed(whole, cancel(far, mic, RATE), 5.8, 7)) < 2
+
+
+@pytest.mark.parametrize("rate", [8000, 16000, 48000])
+def test_a_greetings_first_word_does_not_come_back(rate):
+    rng, heard, left = np.random.default_rng(7), [], []
+    for delay_ms in 60, 150, 250, 400:
+        far = np.r_[np.zeros(rate, np.float32), np.roll(voice(2, -24, rate), -delay_ms * 50)]
+        mic = echo(rng, far, rate, delay_ms) + noise(rng, len(far), -72)
+        start = rate + delay_ms * rate // 1000
+        heard.append(mic[start : start + rate // 2])
+        left.append(cancel(far, mic, rate)[start : start + rate // 2])
+    assert ratio_db(np.array(heard), np.array(left)) > 20
