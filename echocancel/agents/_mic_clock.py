@@ -20,7 +20,7 @@ _MEMORY_PACKETS = 400  # bounds the work on tiny packets
 _FEW_PACKETS = 16  # the best of these is within a sixteenth of the jitter of the true tie
 _ASSUMED_JITTER_SECONDS = 0.08  # until then: a poor network's
 # The tie stays put while the least offset wavers by less, because each move shifts the next turn's echo.
-STEADY_SECONDS = 0.002
+_STEADY_SECONDS = 0.002
 # Late packets show a loss once they have kept an even pace for half the gap's length, within these bounds.
 # Less takes a slow patch of network for a loss, and more keeps the caller's words waiting.
 _LEAST_PROOF_SECONDS, _MOST_PROOF_SECONDS = 0.1, 0.2
@@ -71,8 +71,8 @@ class MicClock:
     def __init__(self) -> None:
         self.origin = 0.0
         """Add this to the microphone's time to get the clock's."""
-        self.is_rushing = False
-        """Whether the newest packet came sooner than the tie allows, which may then move further yet."""
+        self.rushing_since: float | None = None
+        """Since when each packet has come sooner than the tie allows, which may then move further yet."""
         self.lost_seconds = 0.0
         self._counted, self._placed = 0.0, 0
         self._least, self._backlog = math.inf, _Backlog()
@@ -95,14 +95,10 @@ class MicClock:
         packet = Packet(audio, seconds, now, self._counted)
         self._counted = packet.end
         early = self._least - packet.offset
-        self.is_rushing = early > seconds / 3  # a backlog that clears at twice the pace gains a half
-        if not self.is_rushing:
-            self._placed += 1
-        elif self.is_new:  # the packets so far were held up, and say nothing of the network
-            self._offsets.clear()
-            self._lengths.clear()
-        else:  # audio that was taken for lost has come after all
-            self.lost_seconds = max(self.lost_seconds - early, 0.0)
+        if early > seconds / 3:  # a backlog that clears at twice the pace gains a half
+            self._note_rush(early, now)
+        else:
+            self._placed, self.rushing_since = self._placed + 1, None
         self._doubted.append(packet)
         while self._doubted and (lost := self._lost_before(self._doubted[0])) is not None:
             self._counted += lost
@@ -111,6 +107,15 @@ class MicClock:
                 later.start += lost
             self._settle(self._doubted.popleft())
         return packet
+
+    def _note_rush(self, early: float, now: float) -> None:
+        if self.rushing_since is None:
+            self.rushing_since = now
+        if self.is_new:  # the packets so far were held up, and say nothing of the network
+            self._offsets.clear()
+            self._lengths.clear()
+        else:  # audio that was taken for lost has come after all
+            self.lost_seconds = max(self.lost_seconds - early, 0.0)
 
     def _lost_before(self, packet: Packet) -> float | None:
         """Return the seconds of audio missing before the oldest packet in doubt, or None if not known yet."""
@@ -147,5 +152,5 @@ class MicClock:
             self._offsets.popleft()
             self._lengths.popleft()
         least = self._least = min(self._offsets)
-        if self.is_new or abs(least - self.origin) > STEADY_SECONDS:
+        if self.is_new or abs(least - self.origin) > _STEADY_SECONDS:
             self.origin = least

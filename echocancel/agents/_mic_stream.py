@@ -8,13 +8,10 @@ import numpy as np
 from echocancel.agents._far_end import FarEnd
 from echocancel.agents._hold import Hold
 from echocancel.agents._kept_canceller import KeptCanceller
-from echocancel.agents._mic_clock import STEADY_SECONDS, MicClock, Packet
+from echocancel.agents._mic_clock import MicClock, Packet
 from echocancel.calls.monitor import Monitor
 
-# The far end is read this far behind the microphone, so that a turn is known before its first sample is due.
-# It comes off the echo's delay, so a shorter round trip needs a hold.
-_LAG_SECONDS = STEADY_SECONDS + 0.003
-_LONGEST_BURST_SECONDS = 0.5  # by the clock, for which a packet waits for the burst that it came in to end
+_LONGEST_BURST_SECONDS = 3.0  # by the clock. Audio that comes too fast for longer is not catching up.
 _LEAST_PLAYED_SECONDS = 0.1  # a burst cannot hold enough echo of less to be worth waiting for
 
 
@@ -70,7 +67,7 @@ class MicStream:
     @property
     def _origin(self) -> float:
         """Add this to the microphone's time to get the time of the far end that goes with it."""
-        return self._clock.origin - _LAG_SECONDS + self.hold.ms / 1000
+        return self._clock.origin + self.hold.lead_ms / 1000
 
     def _echo_seconds(self) -> float:
         """Return how long the far end can be heard after it is sent."""
@@ -85,15 +82,16 @@ class MicStream:
     def _must_wait(self, packet: Packet, end: float, now: float) -> bool:
         if packet.in_doubt and self._may_echo(packet.start):
             return True
-        if self._clock.is_rushing and self._may_be_misplaced(packet, now):
+        if self._may_be_misplaced(packet, now):
             return True
         return self._far.is_awaited(end, self._origin, now)
 
     def _may_be_misplaced(self, packet: Packet, now: float) -> bool:
         """Whether a burst may yet show the packet to be older, and so to go with earlier far end."""
-        first_played = self._far.start
+        first_played, rushing_since = self._far.start, self._clock.rushing_since
         return (
-            now - packet.arrived < _LONGEST_BURST_SECONDS
+            rushing_since is not None
+            and now - rushing_since < _LONGEST_BURST_SECONDS
             and now - first_played > packet.seconds + _LEAST_PLAYED_SECONDS
             and self._origin + packet.end > first_played
             and (self._clock.is_new or self._may_echo(packet.start))
@@ -109,15 +107,14 @@ class MicStream:
             self._bridge(start)
         self._run(mic, real=True)
         out, self._cleaned = self._cleaned[: len(mic)], self._cleaned[len(mic) :]
-        self._review(mic, packet.start)
+        self._review(mic)
         return out.astype("<i2", copy=False).tobytes()
 
-    def _review(self, mic: np.ndarray, mic_time: float) -> None:
-        if review := self._monitor.note(self._kept.canceller, mic):
-            is_quiet = bool(self.hold.ms) and not self._may_echo(mic_time - self.hold.ms / 1000)
-            if change_ms := self.hold.review(*review, is_quiet=is_quiet):
-                self._far.untie()
-                self._monitor.far_end_moved(change_ms)
+    def _review(self, mic: np.ndarray) -> None:
+        review = self._monitor.note(self._kept.canceller, mic)
+        if review and (change_ms := self.hold.review(*review)):
+            self._far.untie()
+            self._monitor.far_end_moved(change_ms)
 
     def _bridge(self, stop: int) -> None:
         """Give the engine the far end that it missed, as far back as can still echo, beside silence."""

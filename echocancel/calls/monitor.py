@@ -50,7 +50,7 @@ class Monitor:
     def note(self, canceller: "EchoCanceller", mic: np.ndarray) -> "tuple[Stats, float] | None":
         """Take the (frames, channels) that were just cleaned.
 
-        Ten times a second, return the engine's figures and the seconds of far-end sound that they stand for.
+        Ten times a second, return the engine's figures and the seconds that they stand for.
         """
         self._unreviewed.append(mic)
         self._frames += len(mic)
@@ -60,10 +60,11 @@ class Monitor:
         heard, stats = np.concatenate(self._unreviewed), canceller.stats
         self._unreviewed, self._frames = [], 0
         self._review_clipping(heard * _INT16_STEP if heard.dtype.kind == "i" else heard, rate)
-        seconds = min(len(heard) / rate, _LONGEST_REVIEW_SECONDS) if stats.far_active else 0.0
-        self._review_reach(stats, seconds, canceller.max_delay_ms)
-        if seconds and stats.status == "cancelling":
-            self._review_cancelling(stats, seconds)
+        seconds = min(len(heard) / rate, _LONGEST_REVIEW_SECONDS)
+        if stats.far_active:
+            self._review_reach(stats, seconds, canceller.max_delay_ms)
+            if stats.status == "cancelling":
+                self._review_cancelling(stats, seconds)
         return stats, seconds
 
     def far_end_moved(self, by_ms: float) -> None:

@@ -60,3 +60,21 @@ def test_drift_is_followed_and_is_not_a_loss(ppm):
     clock, lost = counted(steady(3000) * (1 + ppm / 1e6))
     assert lost == 0
     assert clock.origin == pytest.approx(60 * ppm / 1e6, abs=0.012)
+
+
+@pytest.mark.parametrize("pace", [1.2, 2, 1000])
+@pytest.mark.parametrize("seconds", [2.5, 20])
+def test_a_long_stall_never_moves_the_tie(seconds, pace):
+    on_time, clock = steady(7000), MicClock()
+    arrivals = np.where(on_time > 2, np.maximum(on_time, 2 + seconds + (on_time - 2) / pace), on_time)
+    for arrival in arrivals.tolist():
+        clock.place(NO_AUDIO, PACKET, arrival)
+        assert clock.origin < 0.007
+    assert clock.lost_seconds == 0
+
+
+def test_a_network_that_stays_slower_and_sends_in_batches_is_followed():
+    arrivals = steady(1000, jitter=0)
+    arrivals[100:] = 1 + np.ceil(arrivals[100:] / 0.2 - 1e-6) * 0.2
+    clock, lost = counted(arrivals)
+    assert clock.origin + lost == pytest.approx(1, abs=0.03)

@@ -1,7 +1,6 @@
 import subprocess
 import sys
 import tracemalloc
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,11 +8,9 @@ import pytest
 
 from echocancel import EchoCanceller
 from echocancel.agents import Timeline
+from tests.agents.server import GONE_DB, Call
 from tests.agents.speakerphone import (
     ROUND_TRIP_MS,
-    Ear,
-    Speakerphone,
-    lowered_db,
     on_the_right,
     pieces,
     words,
@@ -21,41 +18,6 @@ from tests.agents.speakerphone import (
 from tests.signals import ratio_db
 
 ROOT = Path(__file__).parents[2]
-GONE_DB = 15  # with the suppressor off, so that only an exact alignment reaches it
-
-
-class Call:
-    """A server's side of a call, played out on a clock of its own."""
-
-    def __init__(self, seconds, mic_rate=8000, far_rate=24000, **settings):
-        self.now, self.phone, self.events = 0.0, Speakerphone(seconds, mic_rate, far_rate), []
-        self.timeline = Timeline(clock=lambda: 500 + self.now, **{"suppression": "off"} | settings)
-        self.raw, self.cleaned = Ear(), Ear()
-
-    def at(self, time, action, *args, **keywords):
-        self.events.append((time, partial(action, *args, **keywords)))
-
-    def send(self, time, data, channels=1, noted=None):
-        self.at(time, self.phone.play, data, time, channels)
-        self.at(noted or time, self.timeline.playback, data, self.phone.speaker_rate, channels=channels)
-
-    def speak(self, time, seconds):
-        self.send(time, words(seconds, self.phone.speaker_rate))
-
-    def _receive(self, part):
-        packet = self.phone.record(part)
-        self.raw.hear(self.now, packet)
-        self.cleaned.hear(self.now, self.timeline.capture(packet, self.phone.mic_rate))
-
-    def run(self, **network):
-        for arrival, part in self.phone.arrivals(**network):
-            self.at(arrival, self._receive, part)
-        for time, action in sorted(self.events, key=lambda event: event[0]):
-            self.now = time
-            action()
-
-    def removed(self, start, stop):
-        return lowered_db(self.raw, self.cleaned, start, stop)
 
 
 @pytest.mark.parametrize(("mic_rate", "far_rate"), [(8000, 8000), (16000, 24000), (24000, 22050)])
@@ -224,6 +186,17 @@ def test_the_caller_may_reuse_its_buffers():
         (lambda t: Timeline(tail=100), TypeError, "tail"),
         (lambda t: Timeline(sample_rate=8000), TypeError, "leave it out"),
         (lambda t: Timeline(jitter_ms=-1), ValueError, "0 to 500"),
+        (lambda t: Timeline(keep_seconds=601), ValueError, "keep_seconds is 601; .* 0 to 600"),
+        (lambda t: Timeline(record=True), TypeError, "record is True; give a path"),
+        (lambda t: Timeline(record=__file__), ValueError, "it is a file"),
+        (
+            lambda t: Timeline(record="call", state="call/start.npz"),
+            ValueError,
+            "the recording uses that name",
+        ),
+        (lambda t: Timeline(state="no such/room.npz"), ValueError, "does not exist; create it"),
+        (lambda t: Timeline(state=__file__), ValueError, "is damaged"),
+        (lambda t: t.dump("last"), ValueError, "set keep_seconds"),
         (lambda t: Timeline(clock=12.5), TypeError, "give a function"),
     ],
 )
