@@ -324,6 +324,12 @@ def split_exponent(x: Lanes) -> Lanes:
 
 
 @operation
+def count_bits(word: int) -> int:
+    """The population count of a plain 64-bit integer: how many of its bits are set."""
+    return (int(word) % 2**64).bit_count()
+
+
+@operation
 def dot_tile(weights: np.ndarray, inputs: np.ndarray, sums: np.ndarray) -> None:
     """Fill (TILE,) int32 `sums` from (fours, TILE, 4) int8 `weights` and (4 * fours,) uint8 `inputs`.
 

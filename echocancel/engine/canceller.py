@@ -2,7 +2,6 @@
 
 import copy
 import os
-from dataclasses import replace
 from typing import Any, Self, overload
 
 import numpy as np
@@ -126,7 +125,7 @@ class EchoCanceller:
                 part, heard = heard[: catching_up.until_review], heard[catching_up.until_review :]
                 far = self._queue.take(len(part))
                 parts.append(self._mics.process(far, part))
-                catching_up.note(far[:, 0], part if part.ndim == 1 else part[:, 0])
+                catching_up.note(far, part)
                 if not catching_up.until_review:
                     self._keep_far_ahead()
             return like(parts[0] if len(parts) == 1 else np.concatenate(parts), mic)
@@ -163,14 +162,7 @@ class EchoCanceller:
     def stats(self) -> Stats:
         """Delay, drift, echo removed and who is talking, as of the last chunk."""
         with self._lock:
-            each = [path.stats() for path in self._mics.paths]
-        return replace(
-            each[0],
-            near_active=any(stats.near_active for stats in each),
-            uncancelled_delay_ms=each[0].delay_ms if each[0].status == "uncancelled" else None,
-            bad_samples=self._mics.bad_samples,
-            far_underruns=self._queue.underruns,
-        )
+            return self._mics.stats(self._queue.underruns)
 
     def echo_path(self) -> np.ndarray:
         """Return the impulse response found from the first far channel to the first microphone."""

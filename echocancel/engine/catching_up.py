@@ -4,18 +4,18 @@ That happens when some of the microphone is lost, or when it opens after the lou
 that the microphone is hearing is then still in the queue.
 """
 
+import copy
 from collections import deque
 
 import numpy as np
 
-from echocancel._limits import LOUDEST
 from echocancel.engine.config import Config
 from echocancel.engine.playback_queue import PlaybackQueue
-from echocancel.engine.stages.look_ahead import score_places
+from echocancel.engine.stages.wide_search import Fingerprinter, correlate, joined
 
 _REVIEW_MS = 250
 _LOOK_AHEAD_MS = 10_000
-_LEAST_REVIEWS, _MOST_REVIEWS = 3, 6  # of microphone in one search: less is not sure, more holds old delays
+_LEAST_REVIEWS, _MOST_REVIEWS = 3, 10  # of microphone in a search: less is not sure, more holds old delays
 _EAGER_SEARCHES = 8  # once this many have found nothing, as with a headset, they grow rarer,
 _LONGEST_WAIT = 8  # up to this many reviews apart
 _AHEAD_FAVOUR = 1.3  # a place ahead must score this many times any that the engine could reach by itself
@@ -30,22 +30,23 @@ class CatchingUp:
         self._config = config
         self._far = deque[np.ndarray](maxlen=_MOST_REVIEWS - int(-config.max_delay_ms // _REVIEW_MS))
         self._mic = deque[np.ndarray](maxlen=_MOST_REVIEWS)
-        self._far_parts, self._mic_parts = list[bytes](), list[bytes]()
+        self._fingerprinters = list[Fingerprinter]()  # of the far end and the microphone, once there is audio
         self._searches = self._wait = 0
 
     def note(self, far: np.ndarray, mic: np.ndarray) -> None:
-        """Take one channel of each end, of up to `until_review` frames."""
-        if len(mic):
-            self._far_parts.append(far.tobytes())
-            self._mic_parts.append(mic.tobytes())
-            self.until_review -= len(mic)
+        """Take up to `until_review` frames of each end."""
+        if not self._fingerprinters:
+            rate, channels = self._config.sample_rate, (self._config.far_channels, self._config.mic_channels)
+            self._fingerprinters = [Fingerprinter(rate, count) for count in channels]
+        self._fingerprinters[0].add(far)
+        self._fingerprinters[1].add(mic)
+        self.until_review -= len(mic)
 
     def frames_behind(self, queue: PlaybackQueue, cancelling: bool) -> int:
         """End a review. Return how many frames of the queue to pass on at once."""
         self.until_review = self._review_frames
-        for kept, parts in (self._far, self._far_parts), (self._mic, self._mic_parts):
-            kept.append(_cleaned(np.frombuffer(b"".join(parts), np.float32)).astype(np.float16))
-            parts.clear()
+        for kept, fingerprinter in zip((self._far, self._mic), self._fingerprinters, strict=True):
+            kept.append(fingerprinter.take())
         if cancelling:
             self._searches = self._wait = 0
             _trim(self._mic, 1)  # the rest was heard at a delay that is known
@@ -63,26 +64,21 @@ class CatchingUp:
         return behind
 
     def _search(self, queue: PlaybackQueue) -> int:
-        config, past = self._config, np.concatenate(self._far, dtype=np.float32)
-        mic, ahead = (
-            np.concatenate(self._mic, dtype=np.float32),
-            queue.ahead(config.samples(_LOOK_AHEAD_MS))[:, 0],
-        )
-        places, scores = score_places(np.r_[past, _cleaned(ahead)], mic, config.sample_rate)
-        leads = places + len(mic) - len(past)  # of the echo over the far end
+        config, onward = self._config, copy.deepcopy(self._fingerprinters[0])
+        onward.add(queue.ahead(config.samples(_LOOK_AHEAD_MS)))
+        past, mic = joined(*self._far), joined(*self._mic)
+        places, heights, certain = correlate(joined(past, onward.take()), mic).peaks()
+        leads = onward.step * (places + len(mic) - len(past))  # of the echo over the far end
         late = leads > config.samples(_EARLY_MS)
-        if not late.any() or scores[late].max() <= max(1, _AHEAD_FAVOUR * scores[~late].max(initial=0)):
+        best = heights[late & certain].max(initial=0)
+        if best <= _AHEAD_FAVOUR * heights[~late].max(initial=0):
             return 0
-        rivals = late & (scores * _AHEAD_FAVOUR > scores.max())  # of a sound that repeats, take the nearest
+        rivals = late & (heights * _AHEAD_FAVOUR > best)  # of a sound that repeats, take the nearest
         nearest = rivals & (leads < leads[rivals][0] + config.samples(_MARGIN_MS))
         margin = config.samples(min(_MARGIN_MS, config.max_delay_ms / 2))
-        return int(leads[nearest][scores[nearest].argmax()]) + margin
+        return int(leads[nearest][heights[nearest].argmax()]) + margin
 
 
 def _trim(reviews: deque[np.ndarray], keep: int) -> None:
     while len(reviews) > keep:
         reviews.popleft()
-
-
-def _cleaned(audio: np.ndarray) -> np.ndarray:
-    return np.where(np.abs(audio) <= LOUDEST, audio, 0)

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from echocancel._limits import LOUDEST
 from echocancel._native.border import Bound
 from echocancel.engine.config import Config
+from echocancel.engine.distant_echo import DistantEcho
 from echocancel.engine.line.profile import Line
 from echocancel.engine.room.profile import Room
 from echocancel.engine.stages.history import BROKEN, OUTGROWN
@@ -54,9 +56,38 @@ class Microphones:
         self._config = config
         self.paths = [_PROFILES[config.profile](config) for _ in range(config.mic_channels)]
         self.bad_samples = 0
+        self._distant_echo = DistantEcho(config)
 
     def process(self, far: np.ndarray, mic: np.ndarray) -> np.ndarray:
         """Return (frames,) for one microphone, and (frames, channels) for several."""
+        watch = self._distant_echo
+        if len(mic) < watch.until_review:
+            return self._clean(far, mic)
+        # Reviews fall on fixed frames, so that their verdicts do not depend on the sizes of the chunks.
+        parts = []
+        while len(mic):
+            frames = watch.until_review
+            parts.append(self._clean(far[:frames], mic[:frames]))
+            far, mic = far[frames:], mic[frames:]
+            if not watch.until_review:
+                watch.review(self.paths[0].stats())
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    def stats(self, far_underruns: int) -> Stats:
+        """The first microphone's figures, with what is known of them all."""
+        each = [path.stats() for path in self.paths]
+        delay_ms = self._distant_echo.delay_ms(each[0])
+        return replace(
+            each[0],
+            status=each[0].status if delay_ms is None else "uncancelled",
+            uncancelled_delay_ms=delay_ms,
+            near_active=any(stats.near_active for stats in each),
+            bad_samples=self.bad_samples,
+            far_underruns=far_underruns,
+        )
+
+    def _clean(self, far: np.ndarray, mic: np.ndarray) -> np.ndarray:
+        self._distant_echo.note(far, mic)
         if len(self.paths) > 1:
             return np.stack(
                 [self._run(index, far, mic[:, index]) for index in range(len(self.paths))], axis=1

@@ -1,7 +1,7 @@
 """Where a stretch of microphone audio echoes a longer stretch of the far end.
 
-The coarse search correlates the fine detail of the two spectrograms. It ignores phase, so clock drift
-and distortion do not hide an echo. The fine search then correlates the waveforms near that peak.
+The engine's wide search finds the lag roughly. It ignores phase, so clock drift and distortion do not hide
+an echo. The fine search then correlates the waveforms near that peak.
 """
 
 from dataclasses import dataclass
@@ -9,13 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from echocancel.engine.stages.wide_search import FINGERPRINT, correlate, fingerprints, joined
+
 RATE = 8_000  # the lowest rate of any input, and enough for the band in which speech is loud
 
-_WINDOW, _HOP = 256, 128  # 32 ms resolves a voice's harmonics, which are what tells two voices apart
-_BINS = slice(6, 110)  # 190 to 3400 Hz: what even a small loudspeaker or a telephone line passes
-_FLOOR = 1e-5  # of the mean power: detail 50 dB down is noise
-_MIN_FRAMES = 32  # about half a second. With less overlap than this, chance peaks are too tall.
-_CERTAIN = 6.5  # standard deviations. On real calls, unrelated pairs reached 5.0 and the faintest echo 9.2.
+_SHORTEST = RATE // 2  # with less audio than this, chance peaks are too tall
 # A far end that repeats itself gives a peak for each repeat, and the true one is lower in double talk.
 _RIVAL = 0.25  # of the best peak
 _MAX_MATCHES = 5
@@ -23,6 +21,9 @@ _PEAK_WIDTH = RATE // 4  # what lies nearer to a peak than this is its reverbera
 
 _SEGMENT = 4_096  # half a second, over which 500 ppm of drift slides the waveform by only two samples
 _REACH = 400  # the coarse peak is within 50 ms of the direct sound
+
+_WINDOW, _HOP = 256, 128  # of the spectrograms in which the smear is measured
+_BINS = slice(6, 110)  # 190 to 3400 Hz: what even a small loudspeaker or a telephone line passes
 _SMEAR_FRAMES = 6  # a room's decay shows in the first 100 ms
 _SMEAR_FLOOR = 1e-2  # of each bin's mean power, so that background noise does not count as decay
 
@@ -36,49 +37,33 @@ class Match:
 
 def find_echoes(far: np.ndarray, mic: np.ndarray, preferred: tuple[int, int]) -> list[Match]:
     """The lags at which `mic` may echo `far`. One in the `preferred` range is never crowded out."""
-    if min(len(far), len(mic)) < _MIN_FRAMES * _HOP or not far.any() or not mic.any():
+    if min(len(far), len(mic)) < _SHORTEST or not far.any() or not mic.any():
         return []
     far, mic = far / np.abs(far).max(), mic / np.abs(mic).max()
-    lags, scores = _scores(_detail(_power(far)), _detail(_power(mic)))
-    left = scores >= max(_CERTAIN, _RIVAL * scores.max())
-    favoured = left & (np.abs(lags - lags.clip(*preferred)) <= _HOP)
+    (played, step), (heard, _) = fingerprints(far, RATE), fingerprints(mic, RATE)
+    silence = np.zeros(len(heard) - 1, FINGERPRINT)  # so that the two may overlap only in part
+    places, heights, certain = correlate(joined(silence, played, silence), heard).peaks()
+    lags = np.round(step * (len(silence) - places)).astype(int)
+    left = certain & (heights >= _RIVAL * heights[certain].max(initial=0))
+    favoured = left & (np.abs(lags - lags.clip(*preferred)) <= step)
     matches: list[Match] = []
     while left.any() and len(matches) < _MAX_MATCHES:
-        peak = np.where(favoured if favoured.any() and not matches else left, scores, 0).argmax()
+        peak = np.where(favoured if favoured.any() and not matches else left, heights, 0).argmax()
         left &= np.abs(lags - lags[peak]) > _PEAK_WIDTH
         lag = int(lags[peak]) + _fine_lag(*_overlap(far, mic, lags[peak]))
-        # Weigh it at the fine lag: a peak that falls between two frames is only half as tall.
-        played, heard = map(_power, _overlap(far, mic, lag))
-        matches.append(Match(lag, float((_detail(played) * _detail(heard)).sum()), _smear(played, heard)))
+        matches.append(_match(lag, *_overlap(far, mic, lag)))
     return matches
+
+
+def _match(lag: int, far: np.ndarray, mic: np.ndarray) -> Match:
+    """Weigh the two as the fine lag lines them up, since a peak that falls between two steps is lower."""
+    agreement = correlate(fingerprints(far, RATE)[0], fingerprints(mic, RATE)[0]).agreement[0]
+    return Match(lag, float(agreement), _smear(_power(far), _power(mic)))
 
 
 def _power(audio: np.ndarray) -> np.ndarray:
     frames = sliding_window_view(audio, _WINDOW)[::_HOP]
     return np.abs(np.fft.rfft(frames * np.hanning(_WINDOW).astype(np.float32))[:, _BINS]) ** 2
-
-
-def _detail(power: np.ndarray) -> np.ndarray:
-    """How each bin's level changes from frame to frame, less what all bins share: `(bins, frames)`."""
-    change = np.diff(np.log(power + (_FLOOR * power.mean() + 1e-20)), axis=0)
-    change -= change.mean(axis=1, keepdims=True)
-    return np.ascontiguousarray(np.tanh(change).T)  # bounded, so that one click cannot make a peak
-
-
-def _scores(far: np.ndarray, mic: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Every lag in samples, and its correlation in standard deviations of what chance gives."""
-    lags = np.arange(1 - far.shape[1], mic.shape[1])
-    size = -(-len(lags) // 1024) * 1024
-
-    def correlate(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return np.fft.irfft((np.fft.rfft(a, size).conj() * np.fft.rfft(b, size)).sum(axis=0), size)[lags]
-
-    variance = correlate(*(np.square(x).sum(axis=0, keepdims=True) for x in (far, mic))) / len(far)
-    least = variance.max() * min(_MIN_FRAMES / min(far.shape[1], mic.shape[1]), 1)
-    scores = correlate(far, mic) / np.sqrt(np.maximum(variance, least) + 1e-12)
-    # Neighbouring cells are not independent, least of all in music, so measure the spread as well.
-    spread = 1.48 * np.median(np.abs(scores[variance >= least]))
-    return lags * _HOP, scores / max(spread, 1.0)
 
 
 def _overlap(far: np.ndarray, mic: np.ndarray, lag: int) -> tuple[np.ndarray, np.ndarray]:

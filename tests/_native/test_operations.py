@@ -38,6 +38,7 @@ def exact_operations(numbers, reals, complexes, words, shorts):
         simd.store(r, 11, simd.load(simd.flat(numbers), 3 + case))
         simd.store_short(shorts, WIDTH * case, x)
         simd.store(r, 12, simd.load_short(shorts, WIDTH * case))
+        simd.store(r, 13, simd.lanes(simd.count_bits((case - 20) * 0x123_4567_89AB_CDEF)))
         simd.store(c, 0, simd.conj(z))
         simd.store(c, 1, simd.from_parts(y, 1))
         simd.store(c, 2, simd.halves(x, y))
@@ -52,7 +53,7 @@ def test_operations_that_move_or_round_numbers_agree_exactly_even_on_nan_and_inf
     rng = np.random.default_rng(0)
     numbers = (rng.standard_normal((40, 2, WIDTH)) * 10 ** rng.uniform(-12, 4, (40, 2, WIDTH))).astype("f")
     numbers[20:].flat[rng.integers(0, 640, 80)] = 0, np.nan, np.inf, -np.inf
-    outputs = np.zeros((40, 13, WIDTH), "f"), np.zeros((40, 7, 2, WIDTH), "f")
+    outputs = np.zeros((40, 14, WIDTH), "f"), np.zeros((40, 7, 2, WIDTH), "f")
     compiled, interpreted = both_ways(
         exact_operations, numbers, *outputs, np.zeros((40, WIDTH), np.uint32), np.zeros(640, np.int16)
     )

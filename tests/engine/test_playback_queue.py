@@ -75,10 +75,11 @@ def test_it_heals_when_some_microphone_is_lost_or_it_opens_late(call, start, sec
     assert np.array_equal(*outs)
 
 
-def test_it_skips_nothing_for_a_caller_on_a_headset(call):
+@pytest.mark.parametrize("seed", range(5, 9))
+def test_it_skips_nothing_for_a_caller_on_a_headset(call, seed):
     canceller = EchoCanceller(RATE)
     canceller.playback(call[0])
-    captured(canceller, speech(np.random.default_rng(5), 8))
+    captured(canceller, speech(np.random.default_rng(seed), 8))
     assert canceller.queued_seconds == 4
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
+from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
@@ -116,6 +117,11 @@ def rough_log(typing: Any, x: Any) -> Any:
         return [b.fsub(b.fmul(b.sitofp(b.bitcast(x[0], BITS), REAL.vector), scale), zero)]
 
     return REAL(x), lowering(emit)
+
+
+@intrinsic
+def count_bits(typing: Any, word: Any) -> Any:
+    return types.int64(types.int64), lambda context, b, signature, values: b.ctpop(values[0])
 
 
 _FIRST, _SECOND = range(WIDTH // 2), range(WIDTH // 2, WIDTH)

@@ -1,0 +1,134 @@
+"""An echo that is out of the engine's reach shows in `stats`, and nothing else does."""
+
+import pickle
+from unittest.mock import patch
+
+import numpy as np
+import pytest
+
+from echocancel import EchoCanceller
+from echocancel.engine.distant_echo import DistantEcho
+from tests.signals import echo, noise, speech
+
+RATE = 8000
+FAR, NEAR = np.split(speech(np.random.default_rng(0), 60, RATE), 2)  # one voice, with other words
+ECHO = echo(np.random.default_rng(1), FAR, RATE, delay_ms=0, rt60=0.03)
+HISS = noise(np.random.default_rng(2), len(FAR), -65)
+TIME = np.arange(len(FAR)) / RATE
+
+
+def later(audio, seconds):
+    return np.roll(audio, round(seconds * RATE)) * ((seconds <= TIME) & (TIME[-1] + seconds >= TIME))
+
+
+def each_second(far, mic, seconds=30, **settings):
+    canceller, seen = EchoCanceller(RATE, **settings), []
+    for start in range(0, seconds * RATE, RATE):
+        canceller.process(far[start : start + RATE], mic[start : start + RATE])
+        seen.append(canceller.stats)
+    return seen
+
+
+def uncancelled(seen):
+    assert all((stats.status == "uncancelled") == (stats.uncancelled_delay_ms is not None) for stats in seen)
+    return [stats.status == "uncancelled" for stats in seen]
+
+
+@pytest.mark.parametrize("profile", ["room", "line"])
+@pytest.mark.parametrize("delay", [-10, -1.5, -0.1, 1.8, 11.4])
+def test_it_says_which_way_and_how_far_off_the_echo_is(profile, delay):
+    due = round(abs(delay)) + 6
+    seen = each_second(FAR, later(ECHO, delay) + NEAR / 2 + HISS, due + 2, profile=profile)
+    assert all(uncancelled(seen)[due:])
+    assert seen[-1].uncancelled_delay_ms == pytest.approx(1000 * delay, abs=20)
+
+
+@pytest.mark.parametrize(("max_delay_ms", "delay"), [(0, 1), (5000, 15)])
+def test_its_range_follows_the_engines(max_delay_ms, delay):
+    seen = each_second(FAR, later(ECHO, delay) + HISS, delay + 6, max_delay_ms=max_delay_ms)
+    assert seen[-1].uncancelled_delay_ms == pytest.approx(1000 * delay, abs=20)
+
+
+def test_it_hears_any_loudspeaker_in_any_microphone():
+    far, mic = np.c_[0 * FAR, FAR], np.c_[HISS, HISS[::-1], later(ECHO, 3)]
+    assert uncancelled(each_second(far, mic, 9, far_channels=2, mic_channels=3))[-1]
+
+
+@pytest.mark.parametrize("background_dbfs", [-200, -60])
+def test_it_lasts_through_a_long_pause(background_dbfs):
+    talking = (TIME < 6) | (TIME > 21)
+    far = FAR * talking + noise(np.random.default_rng(3), len(FAR), background_dbfs)
+    assert all(uncancelled(each_second(far, later(ECHO * talking, 3) + NEAR / 2 + HISS))[9:])
+
+
+def test_it_adds_up_short_prompts():
+    talking = TIME % 6 < 1
+    assert uncancelled(each_second(FAR * talking, later(ECHO * talking, 2.5) + HISS))[-1]
+
+
+@pytest.mark.parametrize("profile", ["room", "line"])
+def test_it_wakes_when_the_echo_leaves_the_reach_and_clears_when_it_returns(profile):
+    mic = np.where((TIME > 4) & (TIME < 22), later(ECHO, 3), later(ECHO, 0.05)) + HISS
+    seen = each_second(FAR, mic, profile=profile)
+    assert [seen[second].status for second in (3, 21, 29)] == ["cancelling", "uncancelled", "cancelling"]
+
+
+def test_it_clears_when_a_headset_is_plugged_in():
+    seen = each_second(FAR, later(ECHO, 2) * (TIME < 8) + HISS)
+    assert uncancelled(seen)[7] and not any(uncancelled(seen)[24:])
+
+
+def chord(seconds, beat, notes):
+    time = np.arange(seconds * RATE) / RATE
+    pitch = np.resize(notes, int(seconds / beat) + 1)[(time / beat).astype(int)]
+    tones = sum(np.sin(2 * np.pi * k * pitch * time) / k for k in range(1, 9))
+    return 0.05 * tones * np.exp(-6 * (time % beat))
+
+
+PROMPT = np.resize(FAR[: 3 * RATE], len(FAR))
+TUNE = chord(30, 0.25, [220, 277, 330, 440])
+
+
+@pytest.mark.parametrize("profile", ["room", "line"])
+@pytest.mark.parametrize(
+    ("far", "mic"),
+    [
+        (FAR, NEAR),
+        (FAR, NEAR + later(FAR * (abs(TIME - 5) < 0.9), 4)),
+        (TUNE, chord(30, 0.25, [196, 247, 294, 392, 294])),
+        (FAR, later(ECHO, 1.39) + 2 * NEAR),
+        (PROMPT, echo(np.random.default_rng(1), PROMPT, RATE, rt60=1.5) + 2 * NEAR),
+        (TUNE, echo(np.random.default_rng(1), TUNE, RATE, rt60=1.5) + NEAR),
+    ],
+    ids=[
+        "headset",
+        "words in common",
+        "two tunes in time",
+        "double talk",
+        "repeated prompt",
+        "music on hold",
+    ],
+)
+def test_it_never_fires_on_a_headset_or_an_echo_in_reach(profile, far, mic):
+    seen = each_second(far, mic + HISS, 16, profile=profile)
+    assert not any(uncancelled([stats for stats in seen if not stats.far_late]))  # that is the profile's own
+
+
+def test_it_changes_no_output_and_survives_any_chunks_and_a_pickle():
+    far, mic = FAR[: 7 * RATE + 5], (later(ECHO, 2) + HISS)[: 7 * RATE + 5]
+    whole, pieced, outs = EchoCanceller(RATE), EchoCanceller(RATE), []
+    for part in np.split(np.arange(len(far)), np.sort(np.random.default_rng(0).integers(0, len(far), 30))):
+        pieced = pickle.loads(pickle.dumps(pieced))
+        outs.append(pieced.process(far[part], mic[part]))
+    assert np.array_equal(whole.process(far, mic), np.concatenate(outs))
+    assert whole.stats == pieced.stats and whole.stats.status == "uncancelled"
+    with patch("echocancel.engine.distant_echo._REVIEW_MS", 1e9), patch.object(DistantEcho, "note"):
+        assert np.array_equal(EchoCanceller(RATE).process(far, mic), np.concatenate(outs))
+
+
+def test_it_rests_while_the_engine_cancels():
+    canceller = EchoCanceller(RATE)
+    canceller.process(FAR[: 3 * RATE], ECHO[: 3 * RATE])
+    with patch("echocancel.engine.stages.wide_search.Fingerprinter.add") as add:
+        canceller.process(FAR[3 * RATE : 8 * RATE], ECHO[3 * RATE : 8 * RATE])
+    add.assert_not_called()
