@@ -60,6 +60,11 @@ class Sender:
             self._pipe.close()
         self._due.set()
 
+    def abandon(self) -> None:
+        """Close a forked child's copy of the pipe. The thread is not there, and may have held the locks."""
+        self._due, self._writing = threading.Event(), threading.Lock()
+        self._pipe.close()
+
     def _run(self) -> None:
         while not self._pipe.closed:
             self._due.wait()

@@ -11,6 +11,7 @@ import os
 import subprocess
 import sys
 import threading
+import weakref
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
@@ -69,6 +70,7 @@ class Connection:
         self._transit_seconds = self._queued_there = 0.0
         self._process = _spawn()
         self._sender = Sender(cast(io.RawIOBase, self._process.stdin))
+        _connections.add(self)
         self._receiver = threading.Thread(target=self._receive, name="echocancel-receive", daemon=True)
         self._receiver.start()
         try:
@@ -152,6 +154,18 @@ class Connection:
             self._process.kill()
             self._receiver.join()
 
+    def abandon(self) -> None:
+        """End a forked child's copy, which has no threads, and leave the session to the parent."""
+        self._changed = threading.Condition()
+        self._sender.abandon()
+        cast(io.RawIOBase, self._process.stdout).close()
+        if not self.ended:
+            self._error = RuntimeError(
+                "a live session belongs to the process that opened it, and this is a forked child; "
+                "open a LiveCanceller after the fork"
+            )
+        self.ended = True
+
     @property
     def _frame_bytes(self) -> int:
         opened = cast(Opened, self._opened)
@@ -210,6 +224,18 @@ class Connection:
         if not self._in_transit:
             self._transit_seconds = 0.0
         self._queued_there = queued_seconds if commands_taken >= self._last_stop else 0.0
+
+
+_connections = weakref.WeakSet[Connection]()
+
+
+def _abandon_all() -> None:
+    for connection in _connections:
+        connection.abandon()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_abandon_all)
 
 
 def check_writable(path: Path) -> None:

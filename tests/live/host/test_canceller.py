@@ -16,6 +16,7 @@ from echocancel.live.host import connection
 from tests.live.programs import FIRST_RUN, python, small_room
 from tests.live.rig import PATIENCE, wait_until
 from tests.signals import ratio_db, speech
+from tests.test_locks import in_a_child
 
 RATE, CARD_RATE = 16_000, 48_000
 
@@ -45,6 +46,19 @@ def audio(session):
 
 def tone(seconds, rate):
     return 0.1 * np.cos(2 * np.pi * 440 * np.arange(round(seconds * rate)) / rate)
+
+
+@pytest.mark.filterwarnings("ignore:.*multi-threaded.*:DeprecationWarning")
+def test_a_forked_child_is_refused_and_leaves_the_session_to_its_parent(audio):
+    def use():
+        with pytest.raises(RuntimeError, match="forked child"):
+            audio.read(RATE)
+        audio.stop_playback()
+        audio.close()
+        return b"refused"
+
+    assert in_a_child(use) == b"refused"
+    assert len(audio.read(RATE // 5, PATIENCE)) == RATE // 5
 
 
 def test_a_program_does_not_hear_itself(audio, track):
