@@ -1,9 +1,11 @@
 """EchoProcessor: the timeline as a LiveKit frame processor, with a tap on the session's audio output."""
 
 import asyncio
+import inspect
 import math
-import sys
+import traceback
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 from echocancel.agents._far_end import SAMPLE_BYTES
@@ -29,6 +31,7 @@ _INPUT_ADVICE = (
 # caller may take a while to allow it.
 _MIC_DUE_SECONDS, _MIC_DUE_IN_ROOM_SECONDS = 2, 30
 _ROOM_INPUT_MODULE = "livekit.agents.voice.room_io"
+_CALLERS_SEARCHED = 5  # enough for a subclass, or for a processor that wraps this one
 _TICKS_PER_SECOND = 100  # WebRTC moves audio in blocks of 10 ms
 _SOURCE_TICKS = 20  # that the room's output keeps queued, and throws away on a pause
 _KEPT_SECONDS = 1  # of speech that should have played, in case the room reports that it broke off earlier
@@ -84,9 +87,7 @@ class EchoProcessor(Adapter, rtc.FrameProcessor[rtc.AudioFrame]):
         if not (self._enabled and frame.samples_per_channel):
             return frame
         self._mic_watch.stop()
-        # Live frames come from `rtc.AudioStream`. The room's input itself hands over only the pre-connect
-        # buffer: old audio with no echo in it, at any rate, and out of turn. No frame says which it is.
-        if sys._getframe(1).f_globals.get("__name__", "").startswith(_ROOM_INPUT_MODULE):
+        if _is_given_pre_connect_audio():
             return self._passed_on(frame, bytes(frame.data))
         pcm = self._guard.clean(frame.data, frame.sample_rate, frame.num_channels)
         if not pcm:  # it comes with a later frame. LiveKit's gain control cannot take an empty one.
@@ -127,6 +128,15 @@ class EchoProcessor(Adapter, rtc.FrameProcessor[rtc.AudioFrame]):
     def _on_credentials_cleared(self) -> None:
         if self._then is not None:
             self._then._on_credentials_cleared()
+
+
+def _is_given_pre_connect_audio() -> bool:
+    """That is old audio with no echo in it, at any rate, which may come between live frames.
+
+    No frame says which it is. But live ones come from `rtc.AudioStream`, and these from the room's input.
+    """
+    callers = islice(traceback.walk_stack(inspect.currentframe()), _CALLERS_SEARCHED)
+    return any(each.f_globals.get("__name__", "").startswith(_ROOM_INPUT_MODULE) for each, _ in callers)
 
 
 def _like(frame: rtc.AudioFrame, pcm: bytes) -> rtc.AudioFrame:

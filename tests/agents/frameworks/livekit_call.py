@@ -11,13 +11,14 @@ from types import SimpleNamespace
 from unittest import mock
 
 from livekit import rtc
+from livekit.rtc._utils import RingQueue
 
 from tests.agents.frameworks.virtual_time import now, until
 from tests.agents.speakerphone import Ear, Speakerphone, pieces
 
 RATE = 24000
 TICK_SECONDS, TICK_PHASE = 0.01, 0.0063  # the source's ticks fall between the adapter's
-Source, next_event, close_stream = rtc.AudioSource, rtc.AudioStream.__anext__, rtc.AudioStream.aclose
+Source, put_event, close_stream = rtc.AudioSource, RingQueue.put, rtc.AudioStream.aclose
 
 
 def frame_of(data, channels=1, rate=RATE):
@@ -52,6 +53,7 @@ class PacedSource(Source):
 
 class Call(rtc.Room):
     name, local_participant, remote_participants = "test", None, None
+    audio_features = ()
 
     def __init__(self, seconds, **network):
         super().__init__()
@@ -74,7 +76,9 @@ class Call(rtc.Room):
         self._mic = Source(RATE, 1, queue_size_ms=0)
         track = rtc.LocalAudioTrack.create_audio_track("mic", self._mic)
         source = rtc.TrackSource.SOURCE_MICROPHONE
-        self._publication = SimpleNamespace(sid=f"TR_{now()}", track=track, source=source, audio_features=[])
+        self._publication = SimpleNamespace(
+            sid=f"TR_{now()}", track=track, source=source, audio_features=self.audio_features
+        )
         self._caller.track_publications = {self._publication.sid: self._publication}
 
     def reconnect(self):
@@ -111,18 +115,19 @@ class Call(rtc.Room):
     async def connected(self):
         """Yield the task that ends with the caller's last packet."""
 
-        async def overhear(stream):
-            event = await next_event(stream)
-            self.heard.hear(now(), event.frame.data)
-            self._delivery.set_result(None)
-            return event
+        def overhear(queue, event):
+            put_event(queue, event)
+            if isinstance(event, rtc.AudioFrameEvent):
+                self.heard.hear(now(), event.frame.data)
+                self._delivery.set_result(None)
 
         async def close(stream):
             await asyncio.get_running_loop().hold_clock_for(asyncio.create_task(close_stream(stream)))
 
         with (
             mock.patch.object(rtc, "AudioSource", self._make_output),
-            mock.patch.multiple(rtc.AudioStream, __anext__=overhear, aclose=close),
+            mock.patch.object(rtc.AudioStream, "aclose", close),
+            mock.patch.object(RingQueue, "put", overhear),
         ):
             playing, talking = asyncio.create_task(self._play()), asyncio.create_task(self._talk())
             yield talking

@@ -2,6 +2,8 @@
 
 # ruff: noqa: E402
 import asyncio
+import json
+import logging
 import runpy
 from pathlib import Path
 from types import SimpleNamespace
@@ -12,6 +14,7 @@ import soundfile as sf
 
 from echocancel import EchoCanceller
 from tests.agents.frameworks.virtual_time import now, require, run, until
+from tests.agents.server import logged
 from tests.agents.speakerphone import ROUND_TRIP_MS, lowered_db, on_the_right, pcm, pieces, samples, words
 from tests.signals import ratio_db, voice
 
@@ -19,7 +22,10 @@ require("livekit.agents")
 
 from livekit import rtc
 from livekit.agents import Agent, AgentSession
+from livekit.agents.cli.tcp_console import TcpAudioOutput
 from livekit.agents.voice.room_io import AudioInputOptions, AudioOutputOptions, RoomOptions
+from livekit.agents.voice.room_io._pre_connect_audio import PreConnectAudioHandler
+from livekit.rtc._proto.track_pb2 import AudioTrackFeature
 
 from echocancel.agents.livekit import EchoProcessor
 from tests.agents.frameworks.livekit_call import RATE, Call, frame_of
@@ -97,10 +103,6 @@ def hold_call(seconds, script, echo=None, *, tap=True, agent=None, channels=1, g
 
 def removed(room, start, stop):
     return lowered_db(room.raw, room.heard, start, stop)
-
-
-def logged(caplog):
-    return [record.getMessage() for record in caplog.records if record.name == "echocancel"]
 
 
 @pytest.mark.parametrize(
@@ -216,6 +218,49 @@ def test_a_greeting_in_on_enter_needs_the_tap_before_it_and_the_log_says_so(taps
     room = hold_call(4, [], echo, agent=Greeter(instructions=""))
     assert (removed(room, 3, 4) > GONE_DB) == taps_first
     assert ["start on_enter with" in line for line in logged(caplog)] == [True] * (not taps_first)
+
+
+@pytest.mark.parametrize("rate", [RATE, 48000])
+def test_the_pre_connect_buffer_is_passed_on_and_changes_nothing_else(rate, monkeypatch, caplog):
+    buffer, passed = [frame_of(piece, rate=rate) for piece in pieces(words(3, rate, 1), rate // 5)], Halver()
+
+    async def wait_for_data(*_):
+        await until(1.5)
+        return buffer
+
+    monkeypatch.setattr(PreConnectAudioHandler, "wait_for_data", wait_for_data)
+    plain, echo = EchoProcessor(), EchoProcessor(then=passed)
+    hold_call(3, [(0.3, say(3))], plain)
+    monkeypatch.setattr(Call, "audio_features", [AudioTrackFeature.TF_PRECONNECT_BUFFER])
+    hold_call(3, [(0.3, say(3))], echo)
+    assert passed.sizes == {RATE // 20, rate // 10}
+    assert (echo.summary(), echo.stats) == (plain.summary(), plain.stats)
+    assert not logged(caplog)
+
+
+def test_console_mode_is_named_in_the_log(caplog):
+    async def tap_the_console():
+        EchoProcessor().playback_tap(TcpAudioOutput(transport=None))
+
+    run(tap_the_console())
+    assert ["console mode never runs" in line for line in logged(caplog)] == [True]
+
+
+def test_a_processor_that_is_not_given_to_the_room_is_named_in_the_log(caplog):
+    forgotten = EchoProcessor()
+
+    def tap(session, _):
+        session.output.audio = forgotten.playback_tap(session.output.audio)
+
+    hold_call(32, [(0.2, tap), (0.3, say(1))], EchoProcessor(profile="line"))
+    assert ["given no microphone" in line for line in logged(caplog)] == [True]
+
+
+def test_the_end_of_a_call_logs_its_summary_once_and_leaves_its_recording(caplog, tmp_path):
+    caplog.set_level(logging.INFO, "echocancel")
+    hold_call(3, [(0.3, say(3))], echo := EchoProcessor(name="call-42", record=tmp_path))
+    assert logged(caplog) == [f"EchoProcessor 'call-42': the call has ended: {json.dumps(echo.summary())}"]
+    assert sf.info(tmp_path / "out.wav").duration == pytest.approx(3, abs=0.1)
 
 
 def test_mistakes_are_refused_at_once():

@@ -4,6 +4,7 @@
 import asyncio
 import base64
 import json
+import logging
 import runpy
 from pathlib import Path
 
@@ -12,6 +13,7 @@ import soundfile as sf
 
 from echocancel import EchoCanceller
 from tests.agents.frameworks.virtual_time import now, require, run, until
+from tests.agents.server import logged
 from tests.agents.speakerphone import (
     ROUND_TRIP_MS,
     Ear,
@@ -30,15 +32,12 @@ from loguru import logger
 from pipecat.audio.filters.base_audio_filter import BaseAudioFilter
 from pipecat.audio.utils import create_stream_resampler, pcm_to_ulaw, ulaw_to_pcm
 from pipecat.frames import frames
-from pipecat.pipeline.pipeline import Pipeline
-from pipecat.pipeline.worker import PipelineParams, PipelineWorker
-from pipecat.processors.frame_processor import FrameProcessor
 from pipecat.serializers.protobuf import ProtobufFrameSerializer
 from pipecat.serializers.twilio import TwilioFrameSerializer
 from pipecat.transports.websocket.fastapi import FastAPIWebsocketParams, FastAPIWebsocketTransport
-from pipecat.workers.runner import WorkerRunner
 
 from echocancel.agents.pipecat import EchoFilter
+from tests.agents.frameworks.pipecat_call import Listener, run_pipeline, turn
 
 EXAMPLE = Path(__file__).parents[3] / "docs" / "examples" / "pipecat_agent.py"
 SCOPE = {"type": "websocket", "path": "/", "headers": [], "query_string": b""}
@@ -105,18 +104,6 @@ class Twilio(Browser):
             self.phone.play(await ulaw_to_pcm(ulaw, 8000, 8000, create_stream_resampler()), now())
 
 
-class Listener(FrameProcessor):
-    def __init__(self):
-        super().__init__()
-        self.ear = Ear()
-
-    async def process_frame(self, frame, direction):
-        await super().process_frame(frame, direction)
-        if isinstance(frame, frames.InputAudioRawFrame):
-            self.ear.hear(now(), frame.audio)
-        await self.push_frame(frame, direction)
-
-
 class Halver(BaseAudioFilter):
     def __init__(self, breaks=False):
         self.breaks, self.told = breaks, []
@@ -136,11 +123,6 @@ class Halver(BaseAudioFilter):
         return (samples(audio) * 16384).astype("<i2").tobytes()
 
 
-def turn(at, seconds):
-    spoken = frames.TTSAudioRawFrame(words(seconds), 24000, 1)
-    return [(at, frames.TTSStartedFrame()), (at, spoken), (at, frames.TTSStoppedFrame())]
-
-
 def hold_call(caller, script, echo=None, *, tap=True, rates=None, **params):
     """Queue or call each of the script's steps at its time. Return what the agent heard."""
     echo = echo or EchoFilter(suppression="off")
@@ -152,29 +134,10 @@ def hold_call(caller, script, echo=None, *, tap=True, rates=None, **params):
         await socket.accept()
         transport = FastAPIWebsocketTransport(socket, FastAPIWebsocketParams(audio_in_filter=echo, **params))
         stages = [transport.input(), listener, transport.output(), echo.playback_tap()]
-        worker = PipelineWorker(
-            Pipeline(stages if tap else stages[:-1]),
-            params=PipelineParams(audio_in_sample_rate=rate_in, audio_out_sample_rate=rate_out),
-        )
-        runner = WorkerRunner(handle_sigint=False)
-        await runner.add_workers(worker)
-        running = asyncio.create_task(runner.run())
-        for time, step in script:
-            await until(time)
-            if callable(step):
-                step()
-            else:
-                await worker.queue_frame(step)
-        await until(caller.phone.seconds)
-        await worker.cancel()
-        await running
+        await run_pipeline(stages if tap else stages[:-1], script, caller.phone.seconds, rate_in, rate_out)
         return listener.ear
 
     return run(call())
-
-
-def logged(caplog):
-    return [record.getMessage() for record in caplog.records if record.name == "echocancel"]
 
 
 @pytest.mark.parametrize(
@@ -262,8 +225,20 @@ def test_a_failing_engine_gives_silence_and_an_error_and_then_recovers(caplog, m
     assert ["division by zero" in line for line in logged(caplog)] == [True]
 
 
+def test_the_end_of_a_call_logs_its_summary_once_and_leaves_its_files(caplog, tmp_path):
+    caplog.set_level(logging.INFO, "echocancel")
+    echo = EchoFilter(name="call-42", record=tmp_path, state=tmp_path / "room.npz", keep_seconds=1)
+    hold_call(Browser(3), turn(0.3, 3), echo)
+    assert logged(caplog) == [f"EchoFilter 'call-42': the call has ended: {json.dumps(echo.summary())}"]
+    assert sf.info(tmp_path / "out.wav").duration == pytest.approx(3, abs=0.1)
+    assert EchoCanceller.load(tmp_path / "room.npz").stats.delay_ms == pytest.approx(ROUND_TRIP_MS, abs=10)
+    echo.dump(tmp_path / "last")
+    assert sf.info(tmp_path / "last/mic.wav").duration == 1
+
+
 def test_a_tap_left_out_of_the_pipeline_is_logged_with_the_line_to_add(caplog):
-    hold_call(Browser(5), [], tap=False)
+    hold_call(Browser(5), [], echo := EchoFilter(), tap=False)
+    assert [warning["code"] for warning in echo.summary()["warnings"]] == ["silent_far"]
     assert ["transport.output(), echo.playback_tap()" in line for line in logged(caplog)] == [True]
 
 

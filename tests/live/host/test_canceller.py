@@ -3,6 +3,7 @@
 import asyncio
 import ctypes
 import os
+import shlex
 import signal
 import subprocess
 import sys
@@ -10,10 +11,11 @@ import sys
 import numpy as np
 import psutil
 import pytest
+import soundfile
 
-from echocancel import LiveCanceller
+from echocancel import EchoCanceller, LiveCanceller
 from echocancel.live.host import connection
-from tests.live.programs import FIRST_RUN, python, small_room
+from tests.live.programs import FIRST_RUN, python, run, small_room
 from tests.live.rig import PATIENCE, wait_until
 from tests.signals import ratio_db, speech
 from tests.test_locks import in_a_child
@@ -178,6 +180,7 @@ def has_ended(process):
         ({"speaker": "a", "far": "b"}, "only one"),
         ({"buffer_ms": float("nan")}, "from 5 to 500"),
         ({"state": "no/such/room.npz"}, "does not exist"),
+        ({"record": __file__}, "it is a file"),
     ],
 )
 def test_bad_settings_are_refused_before_any_device_is_touched(no_server, settings, message):
@@ -196,3 +199,18 @@ def test_a_frozen_application_is_refused_and_not_started_again(tmp_path, monkeyp
     monkeypatch.setattr(sys, "executable", str(tmp_path / "application"))
     with pytest.raises(RuntimeError, match=r"frozen.*EchoCanceller"):
         LiveCanceller(RATE)
+
+
+def test_a_recording_replays_with_the_same_bits_and_a_fault_is_logged_by_name(pulseaudio, tmp_path, caplog):
+    with LiveCanceller(RATE, record=tmp_path / "session", name="kiosk", keep_background=True) as audio:
+        audio.play(10 * tone(1, RATE))  # the microphone hears it at full scale
+        heard = audio.read(RATE, PATIENCE)
+        wait_until(lambda: caplog.records, "the warning")
+    assert [(record.call, record.code) for record in caplog.records] == [("kiosk", "clipping")]
+    out, lag = (
+        soundfile.read(tmp_path / "session/out.wav", dtype="float32")[0],
+        EchoCanceller(RATE).latency_samples,
+    )
+    assert np.array_equal(out[: RATE - lag], heard[lag:])
+    assert run(*shlex.split((tmp_path / "session/replay.txt").read_text())[1:], cwd=tmp_path)[0] == 0
+    assert np.array_equal(soundfile.read(tmp_path / "replay.wav", dtype="float32")[0], out)
