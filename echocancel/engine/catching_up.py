@@ -11,7 +11,7 @@ import numpy as np
 
 from echocancel.engine.config import Config
 from echocancel.engine.playback_queue import PlaybackQueue
-from echocancel.engine.stages.wide_search import Fingerprinter, correlate, joined
+from echocancel.engine.stages.wide_search import FINGERPRINT, Fingerprinter, correlate, joined
 
 _REVIEW_MS = 250
 _LOOK_AHEAD_MS = 10_000
@@ -49,8 +49,8 @@ class CatchingUp:
             kept.append(fingerprinter.take())
         if cancelling:
             self._searches = self._wait = 0
-            _trim(self._mic, 1)  # the rest was heard at a delay that is known
-            _trim(self._far, _LEAST_REVIEWS)
+            while len(self._mic) > 1:  # the rest was heard at a delay that is known
+                self._mic.popleft()
             return 0
         self._wait -= 1
         if len(self._mic) < _LEAST_REVIEWS or self._wait > 0 or queue.paused or not len(queue):
@@ -66,7 +66,9 @@ class CatchingUp:
     def _search(self, queue: PlaybackQueue) -> int:
         config, onward = self._config, copy.deepcopy(self._fingerprinters[0])
         onward.add(queue.ahead(config.samples(_LOOK_AHEAD_MS)))
-        past, mic = joined(*self._far), joined(*self._mic)
+        # Silence came before the call. It lets every delay in reach be scored, as a rival to those ahead.
+        silence = np.zeros(config.samples(config.max_delay_ms) // onward.step + 1, FINGERPRINT)
+        past, mic = joined(silence, *self._far), joined(*self._mic)
         places, heights, certain = correlate(joined(past, onward.take()), mic).peaks()
         leads = onward.step * (places + len(mic) - len(past))  # of the echo over the far end
         late = leads > config.samples(_EARLY_MS)
@@ -77,8 +79,3 @@ class CatchingUp:
         nearest = rivals & (leads < leads[rivals][0] + config.samples(_MARGIN_MS))
         margin = config.samples(min(_MARGIN_MS, config.max_delay_ms / 2))
         return int(leads[nearest][heights[nearest].argmax()]) + margin
-
-
-def _trim(reviews: deque[np.ndarray], keep: int) -> None:
-    while len(reviews) > keep:
-        reviews.popleft()

@@ -75,6 +75,15 @@ def test_it_heals_when_some_microphone_is_lost_or_it_opens_late(call, start, sec
     assert np.array_equal(*outs)
 
 
+@pytest.mark.parametrize("delay_ms", [300, 700, 1200])
+def test_it_does_not_skip_to_the_next_repeat_of_a_prompt(call, delay_ms):
+    rng, far = np.random.default_rng(2), np.tile(call[0][: 2 * RATE], 5)
+    canceller = EchoCanceller(RATE)
+    canceller.playback(far)
+    captured(canceller, echo(rng, far, delay_ms=delay_ms)[: 4 * RATE] + speech(rng, 4, dbfs=-32))
+    assert canceller.queued_seconds == 6
+
+
 @pytest.mark.parametrize("seed", range(5, 9))
 def test_it_skips_nothing_for_a_caller_on_a_headset(call, seed):
     canceller = EchoCanceller(RATE)
