@@ -20,7 +20,7 @@ from echocancel.engine.stats import Stats
 
 _BEYOND_MS = 10_000
 _REVIEW_MS = 1_000  # shorter reviews cost more, and each says less
-_BRIEF_LAPSES = 2  # reviews. Double talk can hide convergence for this long, which is not worth waking for.
+_REST_MS = 4_000  # between reviews while the filter is converged. Most brief lapses then pass unseen.
 
 # Evidence is counted in seconds of far-end sound. A second that scores `_NEUTRAL_SCORE` adds nothing. One
 # that scores twice that adds itself, and none adds more, so that a word or a note in common proves nothing.
@@ -84,7 +84,6 @@ class DistantEcho:
         self._delay_ms: float | None = None
         self._config = config
         self._evidence: _Evidence | None = _Evidence(config)
-        self._lapses = 0  # reviews in a row that it has rested through, though the filter was not converged
         self._unproven_seconds = 0.0
 
     def note(self, far: np.ndarray, mic: np.ndarray) -> None:
@@ -104,13 +103,11 @@ class DistantEcho:
         return None if engine.converged else self._delay_ms
 
     def review(self, engine: Stats) -> None:
-        self.until_review = self._config.samples(_REVIEW_MS)
+        self.until_review = self._config.samples(_REST_MS if engine.converged else _REVIEW_MS)
         if engine.converged:
-            self._evidence, self._delay_ms, self._lapses = None, None, 0
+            self._evidence = self._delay_ms = None
         elif self._evidence is None:
-            self._lapses += 1
-            if engine.status != "cancelling" or self._lapses > _BRIEF_LAPSES:
-                self._evidence = _Evidence(self._config)
+            self._evidence = _Evidence(self._config)
         else:
             self._evidence.update()
             self._judge(self._evidence.proven_delay_ms(), engine.far_active)

@@ -61,11 +61,12 @@ class Microphones:
     def process(self, far: np.ndarray, mic: np.ndarray) -> np.ndarray:
         """Return (frames,) for one microphone, and (frames, channels) for several."""
         watch = self._distant_echo
-        if len(mic) < watch.until_review:
-            return self._clean(far, mic)
+        if len(mic) < watch.until_review and len(self.paths) == 1:  # nearly every chunk, by the shortest way
+            watch.note(far, mic)
+            return self._run(0, far, mic)
         # Reviews fall on fixed frames, so that their verdicts do not depend on the sizes of the chunks.
-        parts = []
-        while len(mic):
+        parts = list[np.ndarray]()
+        while len(mic) or not parts:
             frames = watch.until_review
             parts.append(self._clean(far[:frames], mic[:frames]))
             far, mic = far[frames:], mic[frames:]
