@@ -92,7 +92,8 @@ def silencing_c_libraries() -> Iterator[None]:
     we can reach. What matters comes back from them as an error, or is found by the package's own checks.
     """
     with ExitStack() as stack:
-        if sys.stderr is not None and not _python_diagnoses():
+        # If a standard stream is closed, the copy would get its number, and be taken for it.
+        if None not in (sys.stdin, sys.stdout, sys.stderr) and not _python_diagnoses():
             real = os.dup(2)
             stack.callback(os.close, real)
             encoding, errors = sys.stderr.encoding, sys.stderr.errors

@@ -1,5 +1,6 @@
 import io
 import json
+import os
 import subprocess
 
 import numpy as np
@@ -39,3 +40,10 @@ def test_the_file_behind_standard_input_is_not_overwritten(start, tmp_path):
         before, process = contents(tmp_path), start("process", "far.wav", "-", "mic.wav", stdin=mic)
         assert "also the microphone" in process.communicate()[1]
     assert contents(tmp_path) == before
+
+
+def test_audio_for_a_closed_standard_output_does_not_reach_the_terminal(start, tmp_path):
+    save(tmp_path / "far.wav", FAR, subtype="PCM_16"), save(tmp_path / "mic.wav", MIC, subtype="PCM_16")
+    process = start("process", "far.wav", "mic.wav", "-", text=False, preexec_fn=lambda: os.close(1))
+    assert process.communicate()[1].startswith(b"error: cannot write standard output")
+    assert process.returncode == 1
