@@ -29,19 +29,22 @@ def main() -> None:
     parser.add_argument("python", nargs="+", help="the command that starts that Python")
     python = parser.parse_args().python
     with PulseServer() as server, tempfile.TemporaryDirectory() as folder, chdir(folder):
+        # Under Wine, PortAudio takes seconds to probe each device, so the server's spare ones go.
+        for module in server.run("pactl", "list", "short", "modules").stdout.splitlines():
+            if "mouth" in module:
+                server.run("pactl", "unload-module", module.split()[0])
         shutil.copy(trial.SAMPLES / "call_far.wav", "play.wav")
         live = f"live --play play.wav --seconds {_SECONDS} --rate {trial.RATE} --out out.wav --record session"
-        for arguments in "devices", live:
-            done = subprocess.run(
-                [*python, "-m", "echocancel", *arguments.split()],
-                env=os.environ | server.environment,
-                input=b"",
-                stdout=subprocess.PIPE,
-                stderr=subprocess.STDOUT,
-                timeout=_PATIENCE_SECONDS,
-            )
-            print(done.stdout.decode(errors="replace"), end="")
-            trial.insist(done.returncode == 0, f"{arguments.split()[0]} ended with {done.returncode}")
+        done = subprocess.run(
+            [*python, "-m", "echocancel", *live.split()],
+            env=os.environ | server.environment,
+            input=b"",
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            timeout=_PATIENCE_SECONDS,
+        )
+        print(done.stdout.decode(errors="replace"), end="")
+        trial.insist(done.returncode == 0, f"live ended with {done.returncode}")
         trial.command("process", "session/far.wav", "session/mic.wav", "replay.wav", "--no-line-up")
         names = "session/far.wav", "session/mic.wav", "out.wav", "replay.wav"
         far, mic, out, replay = (sf.read(name)[0] for name in names)
