@@ -28,6 +28,7 @@ class Hold:
         self.lead_ms = -_LAG_MS
         """How far ahead of the microphone the far end is read."""
         self._answered_ms: float | None = None  # the lateness that the last change was for
+        self._has_worked = False  # whether an echo has been cancelled since the hold began
         self._since_change = self._late_for = self._quiet_for = 0.0
         self._restart_trial()
 
@@ -51,7 +52,13 @@ class Hold:
             lead_ms = 0 if self._late_for >= _PROOF_SECONDS else self.lead_ms
         else:
             self._late_for, self._answered_ms = 0.0, None
-            lead_ms = self._shortened(stats.delay_ms, sounded) if self.ms else self.lead_ms
+            self._has_worked |= stats.converged
+            if not self.ms:
+                lead_ms = self.lead_ms
+            elif stats.status == "no_echo" and not self._has_worked:  # it was a chance likeness
+                lead_ms = _lead_for(0)
+            else:
+                lead_ms = self._shortened(stats.delay_ms, sounded)
         change, self.lead_ms = lead_ms - self.lead_ms, lead_ms
         if change:
             self._since_change = self._late_for = 0.0
@@ -68,6 +75,7 @@ class Hold:
         if self._late_for < _PROOF_SECONDS or needed_ms > MAX_HOLD_MS + _MARGIN_MS:
             return self.lead_ms
         self._answered_ms = late_ms
+        self._has_worked &= bool(self.ms)
         return _lead_for(_STEP_MS * round((needed_ms + _MARGIN_MS + _LAG_MS) / _STEP_MS))
 
     def _shortened(self, delay_ms: float | None, sounded: float) -> int:

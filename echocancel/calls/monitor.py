@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 _REVIEW_SECONDS = 0.1  # between readings of the engine's figures. More readings would show in the speed.
 _LONGEST_REVIEW_SECONDS = 0.25  # one reading, after a long packet, speaks for no more time than this
 _UNCANCELLED_SECONDS = 2.0  # of far-end sound. An echo that is out of reach for less is being found again.
+_SAME_VERDICT_MS = 5  # by which the engine's figure for an uncancelled echo wavers
 _CHANGE_MS = 20  # a smaller step in the delay may be only another reflection becoming the strongest
 _CHANGE_SECONDS = 0.5  # of far-end sound, for which a new delay must last
 # Clipping is counted over up to this long, so that a fault late in a long call shows. It counts as spread
@@ -46,6 +47,8 @@ class Monitor:
         """The microphone's format is new."""
         self._unreviewed, self._frames = list[np.ndarray](), 0
         self._clipping, self._uncancelled_seconds = Clipping(), 0.0
+        self._uncancelled_ms: float | None = None
+        self._outdated_ms: float | None = None  # the engine's verdict from before the far end was moved
 
     def note(self, canceller: "EchoCanceller", mic: np.ndarray) -> "tuple[Stats, float] | None":
         """Take the (frames, channels) that were just cleaned.
@@ -69,7 +72,7 @@ class Monitor:
 
     def far_end_moved(self, by_ms: float) -> None:
         """The far end was brought forward on purpose, so the engine gets time to find the echo again."""
-        self._uncancelled_seconds = 0.0
+        self._uncancelled_seconds, self._outdated_ms = 0.0, self._uncancelled_ms
         if self._delay_ms is not None:
             self._delay_ms += by_ms
 
@@ -97,12 +100,13 @@ class Monitor:
             self._clipping = Clipping()
 
     def _review_reach(self, stats: "Stats", seconds: float, max_delay_ms: float) -> None:
-        if stats.uncancelled_delay_ms is not None:
+        delay_ms = self._uncancelled_ms = stats.uncancelled_delay_ms
+        if delay_ms is None:
+            self._uncancelled_seconds, self._outdated_ms = max(self._uncancelled_seconds - seconds, 0.0), None
+        elif self._outdated_ms is None or abs(delay_ms - self._outdated_ms) > _SAME_VERDICT_MS:
             self._uncancelled_seconds += seconds
             if self._uncancelled_seconds >= _UNCANCELLED_SECONDS:
-                self.warn(*findings.out_of_reach(stats.uncancelled_delay_ms, max_delay_ms))
-        else:
-            self._uncancelled_seconds = max(self._uncancelled_seconds - seconds, 0.0)
+                self.warn(*findings.out_of_reach(delay_ms, max_delay_ms))
 
     def _review_cancelling(self, stats: "Stats", seconds: float) -> None:
         if not stats.near_active:

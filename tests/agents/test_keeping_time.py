@@ -107,9 +107,10 @@ def test_a_program_that_runs_faster_than_its_clock_gets_its_audio_back():
     assert [len(timeline.capture(bytes(320), 8000)) for _ in range(100)] == 100 * [320]
 
 
-def review(hold, seconds, delay_ms, *, far_active=True):
+def review(hold, seconds, delay_ms, *, far_active=True, echo=True):
     late_ms = delay_ms if delay_ms is not None and delay_ms < 0 else None
-    fixed = {"drift_ppm": 0, "erle_db": 0, "converged": True, "near_active": False}
+    fixed = {"drift_ppm": 0, "erle_db": 0, "converged": echo, "near_active": False}
+    fixed["status"] = "uncancelled" if late_ms else "cancelling" if delay_ms else "no_echo"
     stats = Stats(delay_ms=delay_ms, far_active=far_active, uncancelled_delay_ms=late_ms, **fixed)
     for _ in range(round(10 * seconds)):
         hold.review(stats, 0.1)
@@ -120,6 +121,13 @@ def test_a_verdict_from_before_the_hold_does_not_lengthen_it_again():
     assert review(Hold(), 0.2, -85) == 0
     assert review(hold := Hold(), 10, -85) == 100
     assert review(hold, 0.5, -42) == 150
+
+
+@pytest.mark.parametrize("worked", [False, True])
+def test_a_hold_that_finds_no_echo_is_given_back_at_once_unless_it_has_worked(worked):
+    review(hold := Hold(), 1, -85, echo=False)
+    review(hold, 1, 10, echo=worked)
+    assert review(hold, 0.1, None, echo=False) == 100 * worked
 
 
 @pytest.mark.parametrize(("delay_ms", "kept_ms"), [(10, 100), (70, 40), (300, 0), (None, 0)])

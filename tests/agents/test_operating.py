@@ -77,6 +77,15 @@ def test_a_fault_is_logged_once_with_its_remedy_and_the_calls_name(caplog):
     assert (record.levelno, record.call, record.code) == (logging.WARNING, "call\n42 %s", "far_late")
 
 
+@pytest.mark.parametrize(("delay", "code"), [(3, "delay_out_of_range"), (-2, "far_late")])
+def test_an_echo_far_out_of_reach_is_named(delay, code):
+    call, speech = Call(16), words(13)
+    call.send(max(delay, 0), speech, noted=max(-delay, 0) + 0.001)
+    call.run()
+    assert (call.timeline.summary()["status"], codes(call)) == ("uncancelled", [code])
+    assert call.timeline.summary()["delay_ms"] == pytest.approx(1000 * delay + ROUND_TRIP_MS, abs=30)
+
+
 @pytest.mark.parametrize(
     ("ceiling", "seconds", "found"), [(1, 2, ["clipping"]), (0.3, 2, ["clipping"]), (1, 0.005, [])]
 )

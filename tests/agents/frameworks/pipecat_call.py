@@ -30,7 +30,7 @@ def turn(at, seconds):
 
 
 async def run_pipeline(stages, script, end, rate_in, rate_out):
-    """Queue or call each of the script's steps at its time, and stop at `end`."""
+    """Queue or call each of the script's steps at its time, and cancel at `end`, unless that is None."""
     params = PipelineParams(audio_in_sample_rate=rate_in, audio_out_sample_rate=rate_out)
     worker, runner = PipelineWorker(Pipeline(stages), params=params), WorkerRunner(handle_sigint=False)
     await runner.add_workers(worker)
@@ -41,6 +41,7 @@ async def run_pipeline(stages, script, end, rate_in, rate_out):
             step()
         else:
             await worker.queue_frame(step)
-    await until(end)
-    await worker.cancel()
+    if end is not None:
+        await until(end)
+        await worker.cancel()
     await running

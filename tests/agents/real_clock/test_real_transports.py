@@ -1,4 +1,7 @@
-"""EchoFilter on Pipecat's own transports, in real time, with real peers. Nothing leaves the loopback."""
+"""EchoFilter on Pipecat's own transports, in real time, with real peers. Nothing leaves the loopback.
+
+They need a core to themselves: on an overloaded machine the transports themselves fall behind real time.
+"""
 
 # ruff: noqa: E402
 import asyncio
@@ -98,14 +101,15 @@ def hold_call(make_transport, chunk_ms):
     params = {"audio_in_enabled": True, "audio_out_enabled": True, "audio_out_10ms_chunks": chunk_ms // 10}
 
     async def call():
-        async with make_transport(audio_in_filter=echo, **params) as transport:
+        async with make_transport(audio_in_filter=echo, audio_out_end_silence_secs=0, **params) as transport:
             starts = now() + 2 + (TURN_SECONDS + PAUSE_SECONDS) * np.arange(TURNS + 1)
             script = [
                 (at, frames.OutputAudioRawFrame(words(TURN_SECONDS, seed=seed), 24000, 1))
                 for seed, at in enumerate(starts[:-1])
             ]
+            script.append((starts[-1], frames.EndFrame()))  # a cancel could close PyAudio in mid-write
             stages = [transport.input(), listener, transport.output(), echo.playback_tap()]
-            await run_pipeline(stages, script, starts[-1], 16000, 24000)
+            await run_pipeline(stages, script, None, 16000, 24000)
         return starts
 
     turns = list(pairwise(asyncio.run(call())))
