@@ -68,7 +68,7 @@ def test_an_echo_that_has_gone_or_dropped_is_not_subtracted_from_the_voice(rng, 
     assert voice_kept_db(near, run(far, sound + near)[1], 6, 9) > mark_db
 
 
-def test_a_route_that_worked_before_is_picked_up_at_once(rng):
+def test_a_change_to_a_narrowband_route_and_back_is_followed(rng):
     far = speech(rng, 13)
     narrow = soxr.resample(soxr.resample(far, RATE, 7000), 7000, RATE)[: len(far)]
     sound = np.where(abs(clock(far) - 8) > 3, echo(rng, far), echo(rng, narrow, delay_ms=260))

@@ -7,6 +7,7 @@ import pytest
 from scipy.signal import welch
 
 from echocancel import EchoCanceller, cancel
+from tests.engine.room.calls import over_seeds, run
 from tests.signals import echo, noise, overdriven, ratio_db, removed, speech, voice, voice_kept_db
 
 RATE = 16000
@@ -107,3 +108,14 @@ def test_a_greetings_first_word_does_not_come_back(rate):
         heard.append(mic[start : start + rate // 2])
         left.append(cancel(far, mic, rate)[start : start + rate // 2])
     assert ratio_db(np.array(heard), np.array(left)) > 20
+
+
+def test_a_click_right_after_a_word_is_removed_from_its_first_sample():
+    """The frame in which the click begins was first given the gains for the word."""
+
+    def removed_db(rng):
+        sound = np.r_[voice(1.5, -26)[: round(0.95 * RATE)], np.zeros(RATE // 4)]
+        sound[RATE : RATE + 400] = 0.1 * rng.standard_normal(400) * np.geomspace(1, 0.01, 400)
+        return removed(*run(0 * sound, sound, noise_dbfs=-65, noise_suppression=True), 0.99, 1.1)
+
+    assert np.median(over_seeds(9, removed_db)) > 31

@@ -98,7 +98,7 @@ def test_held_tones_and_the_speech_after_them(rng):
 
 def test_overdriven_loudspeaker(rng):
     far = speech(rng, 8)
-    assert removed(*run(far, echo(rng, overdriven(far))), 3, 8) > 30
+    assert removed(*run(far, echo(rng, overdriven(far))), 3, 8) > 39
 
 
 def test_clipping_microphone(rng):

@@ -1,9 +1,12 @@
 import numpy as np
 import pytest
+from scipy.signal import stft
 
 from echocancel._native import interpreter
 from echocancel._native.lanes import first, lanes
 from echocancel.engine.room.suppressor.gain_rule import Exponents, gain_for, new_band_gains, set_gains
+from tests.engine.room.calls import RATE, over_seeds, run
+from tests.signals import noise, voice
 
 
 def last_gains(*steps):
@@ -42,3 +45,15 @@ def test_a_near_gain_that_the_cap_cut_does_not_come_back():
     near, voice = last_gains((1, 1, 1.0), (0, 1, 0.01), (0, 1, 1.0))
     assert near < 0.01
     assert voice > 0.8
+
+
+def test_a_voice_in_loud_noise_is_not_full_of_holes():
+    near = voice(4, -30)
+
+    def depth_of_holes_db(rng):
+        _, out = run(0 * near, near + noise(rng, len(near), -28), noise_suppression=True)
+        spoken, kept = (abs(stft(audio[RATE:])[2]) ** 2 for audio in (near, out))
+        loud = spoken > 0.3 * spoken.mean()
+        return np.percentile(10 * np.log10(spoken[loud] / kept[loud]), 90)
+
+    assert over_seeds(6, depth_of_holes_db).mean() < 35

@@ -1,10 +1,11 @@
-"""Echo that no filter could have predicted. Unmuting and early turns are in `test_changes.py`."""
+"""Echo that no filter could have predicted. Turns that come early are in `test_changes.py`."""
 
 import numpy as np
 import pytest
 import soxr
 
 from echocancel import cancel
+from tests.engine.room.calls import clock, over_seeds, run
 from tests.signals import echo, noise, removed, speech, voice
 
 RATE = 16000
@@ -33,3 +34,11 @@ def test_playback_that_is_cut_off_does_not_hold_back_the_voice_that_follows():
     near = np.r_[np.zeros(len(far) - RATE + 1600), spoken[np.argmax(abs(spoken) > 0.05) :]][: len(far)]
     out = cancel(far, np.float32(echo(rng, far, rt60=0.1) + near + noise(rng, len(far), -72)), RATE)
     assert abs(removed(near, out, 4.33, 4.45)) < 2
+
+
+def test_the_first_echo_after_unmuting_is_not_taken_for_a_voice():
+    def removed_db(rng):
+        far = speech(rng, 5.6)
+        return removed(*run(far, echo(rng, far * (abs(clock(far) - 4) > 1)), "normal"), 5.04, 5.54)
+
+    assert np.percentile(over_seeds(12, removed_db), 25) > 45

@@ -1,0 +1,21 @@
+"""A call that goes to another loudspeaker, and comes back."""
+
+import numpy as np
+
+from tests.engine.room.calls import clock, over_seeds, run, through_a_loudspeaker
+from tests.signals import echo, removed, speech
+
+
+def change_of_route(rng):
+    """The second route is in use from 5 s to 9 s."""
+    far = speech(rng, 10)
+    first, second = (echo(rng, through_a_loudspeaker(rng, far), delay_ms=ms) for ms in (40, 260))
+    return far, np.where(abs(clock(far) - 7) > 2, first, second)
+
+
+def test_a_new_route_is_learned_within_a_second():
+    assert over_seeds(3, lambda rng: removed(*run(*change_of_route(rng)), 6, 7)).mean() > 21
+
+
+def test_a_route_that_worked_before_is_picked_up_at_once(rng):
+    assert removed(*run(*change_of_route(rng)), 9.2, 9.7) > 24
