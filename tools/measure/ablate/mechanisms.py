@@ -1,0 +1,274 @@
+"""The table of mechanisms. To add one, give it a kernel of its own, a stand-in and a row."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from echocancel.engine.room import post_filter
+from echocancel.engine.room.alignment import drift
+from echocancel.engine.room.delay import envelope_search, estimator, skew_search
+from echocancel.engine.room.echo_path import control, known_paths, transparent_mode
+from echocancel.engine.room.noise import background, comfort_noise
+from echocancel.engine.room.subtractor import active_groups, mixer, path_gain, subtractor
+from echocancel.engine.room.suppressor import gain_rule, pitch_filter, voice_guard
+from echocancel.engine.room.suppressor.legacy import corrections, hangover, headset_prior
+from echocancel.engine.stages import delay_search
+from tools.measure.ablate import stand_ins
+
+
+class Mechanism(NamedTuple):
+    name: str
+    kernel: Callable[..., Any]
+    stand_in: Callable[..., Any]  # what runs in the kernel's place while the mechanism is off
+    test: str  # the pytest ID of a test that then fails, in at least one of its cases
+
+
+_ROOM = "tests/engine/room"
+
+MECHANISMS = (
+    Mechanism(
+        "phase search",
+        delay_search.find_delay,
+        stand_ins.not_found,
+        f"{_ROOM}/delay/test_estimator.py::test_a_late_echo_is_cancelled_within_a_third_of_a_second",
+    ),
+    Mechanism(
+        "best guess",
+        delay_search.best_guess,
+        stand_ins.not_found,
+        f"{_ROOM}/test_situations.py::test_a_looped_jingle_whose_delay_is_ambiguous",
+    ),
+    Mechanism(
+        "envelope search",
+        envelope_search.find_envelope,
+        stand_ins.only_early_echo,
+        f"{_ROOM}/test_changes.py::test_clocks_far_apart_are_found_within_seconds",
+    ),
+    Mechanism(
+        "early echo",
+        envelope_search.find_envelope,
+        stand_ins.no_early_echo,
+        f"{_ROOM}/test_changes.py::test_a_far_end_long_after_its_echo_is_reported",
+    ),
+    Mechanism(
+        "skew search",
+        skew_search.find_skew,
+        stand_ins.zero,
+        f"{_ROOM}/test_changes.py::test_clocks_far_apart_are_found_within_seconds",
+    ),
+    Mechanism(
+        "drift tracker",
+        drift.track_drift,
+        stand_ins.unmeasured_drift,
+        f"{_ROOM}/test_alignment.py::test_measures_and_corrects_drift",
+    ),
+    Mechanism(
+        "drift compensation in the search",
+        estimator.compensate_drift,
+        stand_ins.nothing,
+        f"{_ROOM}/delay/test_estimator.py::test_a_jump_is_followed_at_once_on_clocks_that_are_far_apart",
+    ),
+    Mechanism(
+        "search range that follows drift",
+        estimator.keep_in_range,
+        stand_ins.nothing,
+        f"{_ROOM}/delay/test_estimator.py"
+        "::test_a_jump_is_followed_after_drift_has_carried_the_echo_past_the_longest_delay",
+    ),
+    Mechanism(
+        "recall at a new delay",
+        known_paths.recognise_path,
+        stand_ins.only_another_path,
+        f"{_ROOM}/test_changes.py::test_each_turn_may_come_back_sooner",
+    ),
+    Mechanism(
+        "memory of a second path",
+        known_paths.recognise_path,
+        stand_ins.only_the_path_in_use,
+        f"{_ROOM}/echo_path/test_known_paths.py::test_a_route_that_worked_before_is_picked_up_at_once",
+    ),
+    Mechanism(
+        "relearning",
+        control._relearn,
+        stand_ins.keep_covariance,
+        f"{_ROOM}/echo_path/test_control.py::test_a_new_reflection_late_in_a_settled_rooms_tail_is_learned",
+    ),
+    Mechanism(
+        "second cluster",
+        control._add_cluster,
+        stand_ins.drop_finding,
+        f"{_ROOM}/test_changes.py::test_two_loudspeakers_far_apart_are_both_cancelled",
+    ),
+    Mechanism(
+        "replacing a path",
+        control._replace_path,
+        control._place_filter,
+        f"{_ROOM}/echo_path/test_known_paths.py::test_a_new_route_is_learned_within_a_second",
+    ),
+    Mechanism(
+        "cover of short delays at the start",
+        subtractor.start_filters,
+        stand_ins.start_with_no_taps,
+        f"{_ROOM}/subtractor/test_subtractor.py::test_a_short_delay_is_cancelled_from_the_first_word",
+    ),
+    Mechanism(
+        "path gain",
+        path_gain.track_gain,
+        stand_ins.fixed_gain,
+        f"{_ROOM}/test_changes.py::test_a_step_in_volume_is_followed_at_once",
+    ),
+    Mechanism(
+        "absorbing the gain",
+        subtractor.absorb_gain,
+        stand_ins.nothing,
+        f"{_ROOM}/subtractor/test_subtractor.py"
+        "::test_a_volume_that_is_turned_from_its_lowest_to_its_highest_is_followed",
+    ),
+    Mechanism(
+        "shadow filter",
+        subtractor._adapt,
+        stand_ins.empty_shadow,
+        f"{_ROOM}/subtractor/test_subtractor.py::test_the_filters_follow_a_room_that_keeps_changing",
+    ),
+    Mechanism(
+        "transfer of weights",
+        subtractor._transfer_weights,
+        stand_ins.nothing,
+        f"{_ROOM}/subtractor/test_subtractor.py"
+        "::test_a_moved_laptop_is_cancelled_deeply_again_within_two_seconds",
+    ),
+    Mechanism(
+        "shrinking diverged weights",
+        subtractor._shrink_diverged,
+        stand_ins.nothing,
+        f"{_ROOM}/subtractor/test_subtractor.py"
+        "::test_a_voice_over_the_far_ends_hiss_does_not_spoil_its_first_words",
+    ),
+    Mechanism(
+        "microphone as a candidate",
+        mixer._around,
+        stand_ins.loud_microphone,
+        f"{_ROOM}/subtractor/test_mixer.py::test_filters_that_have_no_echo_to_learn_leave_the_voice_alone",
+    ),
+    Mechanism(
+        "limit to the microphone",
+        mixer.limit_to_mic,
+        stand_ins.nothing,
+        f"{_ROOM}/subtractor/test_mixer.py"
+        "::test_the_output_is_hardly_louder_than_the_microphone_while_the_path_keeps_jumping",
+    ),
+    Mechanism(
+        "growth by neighbours",
+        active_groups._expect_from_neighbours,
+        stand_ins.nothing,
+        f"{_ROOM}/subtractor/test_active_groups.py"
+        "::test_the_filter_grows_into_the_tail_of_a_loudspeaker_that_joins_late",
+    ),
+    Mechanism(
+        "clusters from the reference block",
+        active_groups._expect_from_reference,
+        stand_ins.nothing,
+        f"{_ROOM}/test_changes.py"
+        "::test_a_second_echo_within_the_first_ones_tail_is_cancelled_in_the_treble_too",
+    ),
+    Mechanism(
+        "transparent filters with no echo",
+        transparent_mode.fade,
+        stand_ins.always_subtract,
+        f"{_ROOM}/test_post_filter.py::test_headset_leaves_the_microphone_alone",
+    ),
+    Mechanism(
+        "transparent suppressor with no echo",
+        transparent_mode.fade,
+        stand_ins.suppress_with_no_echo,
+        f"{_ROOM}/test_post_filter.py::test_headset_leaves_the_microphone_alone",
+    ),
+    Mechanism(
+        "transparent suppressor in silence",
+        transparent_mode.fade,
+        stand_ins.suppress_in_silence,
+        f"{_ROOM}/test_post_filter.py::test_silent_far_end_leaves_the_microphone_alone",
+    ),
+    Mechanism(
+        "suspected echo",
+        estimator.suspects_echo,
+        stand_ins.never,
+        f"{_ROOM}/echo_path/test_transparent_mode.py"
+        "::test_an_unplugged_headsets_echo_is_suppressed_before_its_delay_is_sure",
+    ),
+    Mechanism(
+        "near mask",
+        corrections.near_mask,
+        stand_ins.ones,
+        f"{_ROOM}/test_situations.py::test_overdriven_loudspeaker",
+    ),
+    Mechanism(
+        "voice guard",
+        voice_guard._towards_safe,
+        stand_ins.first_argument,
+        f"{_ROOM}/suppressor/test_voice_guard.py::test_a_voice_in_double_talk_is_not_partly_cancelled",
+    ),
+    Mechanism(
+        "gain release",
+        gain_rule._held,
+        stand_ins.first_argument,
+        f"{_ROOM}/suppressor/test_gain_rule.py::test_a_voice_in_loud_noise_is_not_full_of_holes",
+    ),
+    Mechanism(
+        "pitch filter",
+        pitch_filter.filter_hop,
+        stand_ins.nothing,
+        f"{_ROOM}/suppressor/test_pitch_filter.py::test_the_comb_clears_noise_from_under_a_held_vowel",
+    ),
+    Mechanism(
+        "revision of the earlier frame",
+        post_filter._revise_earlier_frame,
+        stand_ins.nothing,
+        f"{_ROOM}/test_post_filter.py::test_a_click_right_after_a_word_is_removed_from_its_first_sample",
+    ),
+    Mechanism(
+        "comfort noise",
+        comfort_noise.add_comfort_noise,
+        stand_ins.nothing,
+        f"{_ROOM}/noise/test_comfort_noise.py"
+        "::test_the_background_keeps_its_level_where_loud_echo_covers_every_band",
+    ),
+    Mechanism(
+        "background lowering",
+        background.lower_background,
+        stand_ins.zero,
+        f"{_ROOM}/test_post_filter.py::test_background_is_as_loud_in_the_far_ends_pauses_as_in_its_turns",
+    ),
+    Mechanism(
+        "denoiser",
+        corrections.denoiser_mask,
+        stand_ins.ones,
+        f"{_ROOM}/noise/test_noise_suppression.py::test_removes_noise_and_keeps_the_voice_with_no_far_end",
+    ),
+    Mechanism(
+        "headset prior",
+        headset_prior.headset_chance,
+        stand_ins.zero,
+        f"{_ROOM}/suppressor/legacy/test_headset_prior.py"
+        "::test_a_voice_that_answers_on_a_headset_keeps_its_first_syllable",
+    ),
+    Mechanism(
+        "hangover after a hole",
+        hangover._hole_is_due,
+        stand_ins.never,
+        f"{_ROOM}/suppressor/legacy/test_hangover.py"
+        "::test_the_echo_of_a_hole_in_the_far_end_is_held_and_a_voice_is_not",
+    ),
+    Mechanism(
+        "hangover after a leap",
+        hangover._gain_has_leapt,
+        stand_ins.never,
+        f"{_ROOM}/suppressor/legacy/test_hangover.py"
+        "::test_the_first_echo_after_unmuting_is_not_taken_for_a_voice",
+    ),
+    Mechanism(
+        "hangover before a spurt",
+        hangover._spurt_is_nearly_due,
+        stand_ins.never,
+        f"{_ROOM}/test_changes.py::test_each_turn_may_come_back_sooner",
+    ),
+)
