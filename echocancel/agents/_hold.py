@@ -55,7 +55,7 @@ class Hold:
             self._has_worked |= stats.converged
             if not self.ms:
                 lead_ms = self.lead_ms
-            elif stats.status == "no_echo" and not self._has_worked:  # it was a chance likeness
+            elif stats.status in ("no_echo", "uncancelled") and not self._has_worked:  # a chance likeness
                 lead_ms = _lead_for(0)
             else:
                 lead_ms = self._shortened(stats.delay_ms, sounded)

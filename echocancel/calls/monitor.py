@@ -46,7 +46,8 @@ class Monitor:
     def start_stream(self) -> None:
         """The microphone's format is new."""
         self._unreviewed, self._frames = list[np.ndarray](), 0
-        self._clipping, self._uncancelled_seconds = Clipping(), 0.0
+        self._clipping = Clipping()
+        self._uncancelled_seconds: dict[str, float] = {}  # for each code
         self._uncancelled_ms: float | None = None
         self._outdated_ms: float | None = None  # the engine's verdict from before the far end was moved
 
@@ -72,7 +73,7 @@ class Monitor:
 
     def far_end_moved(self, by_ms: float) -> None:
         """The far end was brought forward on purpose, so the engine gets time to find the echo again."""
-        self._uncancelled_seconds, self._outdated_ms = 0.0, self._uncancelled_ms
+        self._uncancelled_seconds, self._outdated_ms = {}, self._uncancelled_ms
         if self._delay_ms is not None:
             self._delay_ms += by_ms
 
@@ -102,11 +103,14 @@ class Monitor:
     def _review_reach(self, stats: "Stats", seconds: float, max_delay_ms: float) -> None:
         delay_ms = self._uncancelled_ms = stats.uncancelled_delay_ms
         if delay_ms is None:
-            self._uncancelled_seconds, self._outdated_ms = max(self._uncancelled_seconds - seconds, 0.0), None
+            self._outdated_ms = None
+            for code, lasted in self._uncancelled_seconds.items():
+                self._uncancelled_seconds[code] = max(lasted - seconds, 0.0)
         elif self._outdated_ms is None or abs(delay_ms - self._outdated_ms) > _SAME_VERDICT_MS:
-            self._uncancelled_seconds += seconds
-            if self._uncancelled_seconds >= _UNCANCELLED_SECONDS:
-                self.warn(*findings.out_of_reach(delay_ms, max_delay_ms))
+            code, message = findings.out_of_reach(delay_ms, max_delay_ms)
+            lasted = self._uncancelled_seconds[code] = self._uncancelled_seconds.get(code, 0.0) + seconds
+            if lasted >= _UNCANCELLED_SECONDS:
+                self.warn(code, message)
 
     def _review_cancelling(self, stats: "Stats", seconds: float) -> None:
         if not stats.near_active:

@@ -4,6 +4,7 @@ import gc
 import json
 import logging
 import os
+import re
 import shlex
 import shutil
 import subprocess
@@ -83,7 +84,8 @@ def test_an_echo_far_out_of_reach_is_named(delay, code):
     call.send(max(delay, 0), speech, noted=max(-delay, 0) + 0.001)
     call.run()
     assert (call.timeline.summary()["status"], codes(call)) == ("uncancelled", [code])
-    assert call.timeline.summary()["delay_ms"] == pytest.approx(1000 * delay + ROUND_TRIP_MS, abs=30)
+    said_ms = int(re.search(r"(\d+) ms", call.timeline.summary()["warnings"][0]["message"])[1])
+    assert said_ms == pytest.approx(abs(1000 * delay + ROUND_TRIP_MS), abs=30)
 
 
 @pytest.mark.parametrize(
