@@ -101,8 +101,8 @@ class _InputWatch:
     def __init__(self, guard: Guard) -> None:
         self.rate = 0
         self._guard = guard
-        self._user: str | None = None
-        self._earlier_users: dict[str | None, float] = {}  # and when each gave way to another
+        self._user: object = None
+        self._earlier_users: dict[object, float] = {}  # and when each gave way to another
         self._shared_until = -math.inf
 
     @property
@@ -118,7 +118,7 @@ class _InputWatch:
                 "echo may stay. Set the transport's audio_in_sample_rate and EchoFilter's mic_channels "
                 "to match"
             )
-        user = getattr(frame, "user_id", None)
+        user = getattr(frame, "user_id", None), frame.transport_source  # one may share a screen's sound too
         if user == self._user:
             return
         now = loop_time()
