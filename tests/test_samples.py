@@ -1,4 +1,7 @@
-"""Regression marks on the WAV files in samples/: echo removed and voice kept."""
+"""What the engine makes of the WAV files in samples/: echo removed and voice kept.
+
+Each figure is pinned both ways. After a change that improves one, pin it again, so that the gain is kept.
+"""
 
 from pathlib import Path
 
@@ -11,6 +14,7 @@ from echocancel import EchoCanceller, cancel
 from tests.signals import ratio_db
 
 SAMPLES = Path(__file__).parent.parent / "samples"
+TOLERANCE_DB = 2  # The CPU variants round differently, which moves a figure by up to 0.2 dB.
 
 
 def read(name, part):
@@ -28,37 +32,54 @@ def voice_over_damage_db(near, out):
     return ratio_db(wanted, got - wanted)
 
 
-@pytest.mark.parametrize("suppression", ["off", "normal"])
 @pytest.mark.parametrize(
-    ("name", "profile", "mark_db"), [("call", "room", 30), ("wireless", "room", 22), ("line", "line", 28)]
+    ("name", "profile", "suppression", "expected_db"),
+    [
+        ("call", "room", "off", 37.5),
+        ("call", "room", "normal", 57.1),
+        ("wireless", "room", "off", 28.3),
+        ("wireless", "room", "normal", 57.1),
+        ("line", "line", "off", 32.1),
+        ("line", "line", "normal", 35.3),
+    ],
 )
-def test_removes_the_echo_while_the_far_end_talks_alone(name, profile, mark_db, suppression):
+def test_removes_the_echo_while_the_far_end_talks_alone(name, profile, suppression, expected_db):
     out, rate = cleaned(name, profile=profile, suppression=suppression)
     settled = slice(4 * rate, 7 * rate)
-    assert ratio_db(read(name, "mic")[settled], out[settled]) > mark_db
+    assert ratio_db(read(name, "mic")[settled], out[settled]) == pytest.approx(expected_db, abs=TOLERANCE_DB)
 
 
-@pytest.mark.parametrize("suppression", ["off", "normal"])
 @pytest.mark.parametrize(
-    ("name", "profile", "mark_db"), [("call", "room", 12), ("line", "line", 18), ("headset", "room", 12)]
+    ("name", "profile", "suppression", "expected_db"),
+    [
+        ("call", "room", "off", 28.0),
+        ("call", "room", "normal", 25.7),
+        ("line", "line", "off", 41.8),
+        ("line", "line", "normal", 35.1),
+        ("headset", "room", "off", 42.2),
+        ("headset", "room", "normal", 23.8),
+    ],
 )
-def test_keeps_the_near_voice_while_both_ends_talk(name, profile, mark_db, suppression):
+def test_keeps_the_near_voice_while_both_ends_talk(name, profile, suppression, expected_db):
     out, _ = cleaned(name, profile=profile, suppression=suppression)
     near = read(name, "near")
     talking = slice(*np.flatnonzero(near)[[0, -1]])
-    assert abs(ratio_db(near[talking], out[talking])) < 1.5
-    assert voice_over_damage_db(near[talking], out[talking]) > mark_db
+    assert abs(ratio_db(near[talking], out[talking])) < 0.5
+    kept_db = voice_over_damage_db(near[talking], out[talking])
+    assert kept_db == pytest.approx(expected_db, abs=TOLERANCE_DB)
 
 
 def test_leaves_a_headset_alone_once_it_has_heard_no_echo():
     out, rate = cleaned("headset")
-    assert voice_over_damage_db(read("headset", "mic")[4 * rate :], out[4 * rate :]) > 25
+    kept_db = voice_over_damage_db(read("headset", "mic")[4 * rate :], out[4 * rate :])
+    assert kept_db == pytest.approx(34.3, abs=TOLERANCE_DB)
 
 
-@pytest.mark.parametrize("name", ["call", "wireless"])
-def test_the_suppressor_removes_most_of_what_the_filter_leaves_from_the_start(name):
+@pytest.mark.parametrize(("name", "expected_db"), [("call", 57.2), ("wireless", 57.3)])
+def test_the_suppressor_removes_most_of_what_the_filter_leaves_from_the_start(name, expected_db):
     out, rate = cleaned(name)
-    assert ratio_db(read(name, "mic")[: 7 * rate], out[: 7 * rate]) > 30
+    removed_db = ratio_db(read(name, "mic")[: 7 * rate], out[: 7 * rate])
+    assert removed_db == pytest.approx(expected_db, abs=TOLERANCE_DB)
 
 
 @pytest.mark.parametrize(
