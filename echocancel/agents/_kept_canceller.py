@@ -34,7 +34,6 @@ class KeptCanceller:
         self.canceller = EchoCanceller(_FIRST_RATE, **settings)
         self._log, self._record, self._keep_seconds, self._state = log, record, keep_seconds, state
         self._start_state: bytes | None = None
-        self._saved: EchoCanceller | None = None  # as it was loaded, until the microphone's format is known
         self._to_save: EchoCanceller | None = None
         self._recorders = list[Recorder]()
         self._last, self._last_frames = deque[Blocks](), 0
@@ -44,7 +43,7 @@ class KeptCanceller:
             _check_state_path(state)
             if state.exists():
                 self.canceller, self._start_state = resume_with_copy(state, settings)
-                self._saved = self.canceller
+        self._unused: EchoCanceller | None = self.canceller  # until a microphone has its format
         self._session = self._describe(None)
         weakref.finalize(self, _finish, self._recorders)
 
@@ -52,20 +51,20 @@ class KeptCanceller:
         """Start on a microphone of this format: from the saved room, if that fits it, and else afresh."""
         self._end_recording()
         self._last, self._last_frames = deque(), 0
-        saved, start_state = self._saved, None
-        if saved is not None and (saved.sample_rate, saved.mic_channels) == (rate, channels):
-            self.canceller = self._to_save = saved
-            self._saved, start_state = None, self._start_state
+        unused, start_state = self._unused, None
+        if unused is not None and (unused.sample_rate, unused.mic_channels) == (rate, channels):
+            self.canceller = self._to_save = unused
+            self._unused, start_state = None, self._start_state
         else:
             settings = settings_of(self.canceller)
             settings.update(sample_rate=rate, mic_channels=channels)
             self.canceller = EchoCanceller(**settings)
             if self._start_state is None:
-                self._to_save = self.canceller
-            elif saved is not None:
+                self._to_save, self._unused = self.canceller, None
+            elif unused is not None:
                 self._log.write(
                     logging.WARNING,
-                    f"{self._state} is for {saved.mic_channels}-channel audio at {saved.sample_rate} Hz, "
+                    f"{self._state} is for {unused.mic_channels}-channel audio at {unused.sample_rate} Hz, "
                     f"and the microphone has {channels} at {rate} Hz, so the room is learned afresh and is "
                     "not saved; delete that file, or give another",
                 )

@@ -78,6 +78,7 @@ class MicClock:
         self._least, self._backlog = math.inf, _Backlog()
         self._offsets: deque[float] = deque()
         self._lengths: deque[float] = deque()
+        self._remembered = 0.0  # the sum of those lengths
         self._doubted: deque[Packet] = deque()
 
     @property
@@ -114,6 +115,7 @@ class MicClock:
         if self.is_new:  # the packets so far were held up, and say nothing of the network
             self._offsets.clear()
             self._lengths.clear()
+            self._remembered = 0.0
         else:  # audio that was taken for lost has come after all
             self.lost_seconds = max(self.lost_seconds - early, 0.0)
 
@@ -148,9 +150,10 @@ class MicClock:
             return
         self._offsets.append(packet.offset)
         self._lengths.append(packet.seconds)
-        while len(self._lengths) > _MEMORY_PACKETS or sum(self._lengths) - self._lengths[0] > _MEMORY_SECONDS:
+        self._remembered += packet.seconds
+        while len(self._lengths) > _MEMORY_PACKETS or self._remembered - self._lengths[0] > _MEMORY_SECONDS:
             self._offsets.popleft()
-            self._lengths.popleft()
+            self._remembered -= self._lengths.popleft()
         least = self._least = min(self._offsets)
         if self.is_new or abs(least - self.origin) > _STEADY_SECONDS:
             self.origin = least

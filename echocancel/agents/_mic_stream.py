@@ -34,6 +34,7 @@ class MicStream:
         self._is_real = np.ones(
             self._kept.canceller.latency_samples, bool
         )  # for each sample inside the engine
+        self._holds_filler = False  # whether any of those is not real
         self._cleaned = np.zeros((0, channels), np.int16)
 
     @property
@@ -132,6 +133,9 @@ class MicStream:
         count = len(mic)
         far = self._far.read(self._index, count, self._rate, self._kept.canceller.far_channels, self._origin)
         out = self._kept.process(far, mic)
-        is_real = np.concatenate([self._is_real, np.full(count, real)])
-        self._cleaned = np.concatenate([self._cleaned, out[is_real[:count]]])
-        self._index, self._is_real = self._index + count, is_real[count:]
+        self._index += count
+        if self._holds_filler or not real:
+            is_real = np.concatenate([self._is_real, np.full(count, real)])
+            out, self._is_real = out[is_real[:count]], is_real[count:]
+            self._holds_filler = not self._is_real.all()
+        self._cleaned = np.concatenate([self._cleaned, out]) if len(self._cleaned) else out

@@ -29,7 +29,7 @@ class SteadyClock:
     def read(self, expected: float = -math.inf) -> float:
         """Return the time. A step back hides how much has passed, so it is then taken to be `expected`."""
         reading = self._clock()
-        if not (isinstance(reading, float | Real) and math.isfinite(reading)):
+        if not (isinstance(reading, (float, Real)) and math.isfinite(reading)):
             raise ValueError(
                 f"the clock gave {reading!r}; give a function that returns seconds, like time.monotonic"
             )

@@ -203,7 +203,7 @@ def _checked(name: str, audio: Any, rate: Any, channels: Any, most_channels: int
         ("sample_rate", rate, MIN_RATE, MAX_RATE),
         ("channels", channels, 1, most_channels),
     ):
-        if not (isinstance(value, Integral) and low <= int(value) <= high):
+        if not (isinstance(value, (int, Integral)) and low <= int(value) <= high):
             raise ValueError(f"{what} of {name} is {value!r}; give an integer from {low} to {high}")
     try:
         view = memoryview(audio)
