@@ -9,8 +9,8 @@ from echocancel.engine import Stats
 
 MAX_HOLD_MS = 250  # more would be felt in every turn of the conversation
 # The far end is usually read this far behind the microphone, so that a turn is known before its first sample
-# is due. That comes off the echo's delay, so it is given up where it can save a hold, or the
-# longest hold is not enough.
+# is due. That comes off the echo's delay, so it is given up where it can save a hold, or where
+# the longest hold is not enough.
 _LAG_MS = 5
 _STEP_MS = 10  # WebRTC, and so LiveKit, takes audio only in such blocks
 _MARGIN_MS = 10  # of delay to leave: for the error in the engine's figure, and for sound before the peak
@@ -20,6 +20,7 @@ _QUIET_SECONDS = 0.5  # after the far end's echo has arrived, from when the dela
 # These are times of far-end sound.
 _PROOF_SECONDS = 0.25  # for which the far end must be late. Latency is too dear to spend on one reading.
 _SETTLING_SECONDS = 1.0  # after a change, in which the engine may still report what it heard before
+_FIRST_TRIAL_SECONDS = 4.0  # in which a new hold must work. Double talk can hide an echo for a few.
 _TRIAL_SECONDS = 20.0  # over which a hold must be needlessly long before it is shortened
 
 
@@ -55,7 +56,7 @@ class Hold:
             self._has_worked |= stats.converged
             if not self.ms:
                 lead_ms = self.lead_ms
-            elif stats.status in ("no_echo", "uncancelled") and not self._has_worked:  # a chance likeness
+            elif self._was_mistaken(stats):
                 lead_ms = _lead_for(0)
             else:
                 lead_ms = self._shortened(stats.delay_ms, sounded)
@@ -63,6 +64,11 @@ class Hold:
         if change:
             self._since_change = self._late_for = 0.0
         return change
+
+    def _was_mistaken(self, stats: Stats) -> bool:
+        """Whether the hold answered only a chance likeness, since it has brought no echo within reach."""
+        has_no_echo = stats.status in ("no_echo", "uncancelled")
+        return has_no_echo and not self._has_worked and self._since_change >= _FIRST_TRIAL_SECONDS
 
     def _lengthened(self, late_ms: float, sounded: float) -> int:
         self._restart_trial()

@@ -137,7 +137,7 @@ class _PlaybackTap(FrameProcessor):
 
     A chunk itself comes by only once its write has returned. Where writes block, the loudspeaker has played
     it by then, and its echo may have passed the filter. So chunks are taken as they come by only if no
-    transport is found.
+    write has been seen, as behind an output that is not a transport.
     """
 
     def __init__(self, guard: Guard, input_watch: _InputWatch) -> None:
@@ -145,7 +145,7 @@ class _PlaybackTap(FrameProcessor):
         self._guard, self._input_watch = guard, input_watch
         self._input: BaseInputTransport | None = None
         self._output: BaseOutputTransport | None = None
-        self._attached = ExitStack()
+        self._attached, self._sees_writes = ExitStack(), False
         self._destination: str | None = None
         self._chunk_seconds = 0.0
 
@@ -163,7 +163,7 @@ class _PlaybackTap(FrameProcessor):
             self._input_watch.note(frame)
         elif (
             isinstance(frame, OutputAudioRawFrame)
-            and self._output is None
+            and not self._sees_writes
             and direction is FrameDirection.DOWNSTREAM
         ):
             self._note_chunk(frame)
@@ -196,6 +196,7 @@ class _PlaybackTap(FrameProcessor):
         await push(frame)
 
     async def _write(self, write: Callable[[Frame], Awaitable[bool]], frame: OutputAudioRawFrame) -> bool:
+        self._sees_writes = True
         seconds = self._note_chunk(frame)
         try:
             written = await write(frame)

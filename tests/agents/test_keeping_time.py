@@ -124,10 +124,11 @@ def test_a_verdict_from_before_the_hold_does_not_lengthen_it_again():
 
 
 @pytest.mark.parametrize("worked", [False, True])
-def test_a_hold_that_finds_no_echo_is_given_back_at_once_unless_it_has_worked(worked):
+def test_a_hold_that_finds_no_echo_is_given_back_soon_unless_it_has_worked(worked):
     review(hold := Hold(), 1, -85, echo=False)
     review(hold, 1, 10, echo=worked)
-    assert review(hold, 0.1, None, echo=False) == 100 * worked
+    assert review(hold, 1, None, echo=False) == 100
+    assert review(hold, 2, None, echo=False) == 100 * worked
 
 
 @pytest.mark.parametrize(("delay_ms", "kept_ms"), [(10, 100), (70, 40), (300, 0), (None, 0)])
