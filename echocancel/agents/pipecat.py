@@ -40,6 +40,7 @@ _CLEARING_TRANSPORTS = (
     "pipecat.transports.websocket.fastapi",
     "pipecat.transports.websocket.server",
     "pipecat.transports.livekit.",
+    "pipecat.transports.sip.",
 )
 # So must any other that has more than this queued behind its newest chunk, or it could not be interrupted.
 _DEVICE_BUFFER_SECONDS = 0.3
@@ -177,7 +178,7 @@ class _PlaybackTap(FrameProcessor):
         self._attached.close()
         upstream = list(_upstream_of(self))
         if output := next((each for each in upstream if isinstance(each, BaseOutputTransport)), None):
-            self._wrap(output, "write_audio_frame", self._write)
+            self._wrap(output, _audio_writer_of(output), self._write)
             self._output = output
             self._guard.allow_jitter(0 if _comes_from(output, _WEBSOCKETS) else _TICK_MS)
         inputs = [each for each in upstream if isinstance(each, BaseInputTransport)]
@@ -195,7 +196,9 @@ class _PlaybackTap(FrameProcessor):
         self._input_watch.note(frame)
         await push(frame)
 
-    async def _write(self, write: Callable[[Frame], Awaitable[bool]], frame: OutputAudioRawFrame) -> bool:
+    async def _write(self, write: Callable[[Frame], Awaitable[bool]], frame: Frame) -> bool:
+        if not isinstance(frame, OutputAudioRawFrame):
+            return await write(frame)
         self._sees_writes = True
         seconds = self._note_chunk(frame)
         try:
@@ -222,6 +225,13 @@ class _PlaybackTap(FrameProcessor):
     def _is_cleared_by_interruption(self) -> bool:
         is_far_ahead = self._guard.unplayed_seconds > self._chunk_seconds + _DEVICE_BUFFER_SECONDS
         return is_far_ahead or _comes_from(self._output, _CLEARING_TRANSPORTS)
+
+
+def _audio_writer_of(output: BaseOutputTransport) -> str:
+    """From Pipecat 1.19 on, audio goes to `write_frame`, unless the transport overrides the older method."""
+    old, new = "write_audio_frame", "write_frame"
+    overrides_old = getattr(type(output), old, None) is not getattr(BaseOutputTransport, old, None)
+    return new if hasattr(BaseOutputTransport, new) and not overrides_old else old
 
 
 def _comes_from(transport: object, modules: tuple[str, ...]) -> bool:

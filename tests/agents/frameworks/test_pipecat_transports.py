@@ -80,8 +80,13 @@ class Output(BaseOutputTransport):
         if isinstance(frame, frames.InterruptionFrame):
             self.device.interrupt()
 
-    async def write_audio_frame(self, frame):
-        return await self.device.write(frame)
+    async def _write(self, frame):
+        return isinstance(frame, frames.OutputAudioRawFrame) and await self.device.write(frame)
+
+    if hasattr(BaseOutputTransport, "write_frame"):  # from Pipecat 1.19 on
+        write_frame = _write
+    else:
+        write_audio_frame = _write
 
 
 class OwnOutput(FrameProcessor):
