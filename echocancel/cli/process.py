@@ -15,6 +15,8 @@ from echocancel.cli._progress import ProgressDisplay
 if TYPE_CHECKING:
     from echocancel.files.summary import Summary
 
+_MAX_STEPS = 4  # on one line. `--json` has them all.
+
 
 def process(
     context: typer.Context,
@@ -75,12 +77,22 @@ def _print(summary: "Summary", tell: Callable[[str], None]) -> None:
         tell("  delay         none found")
     else:
         tell(f"  delay         {summary.delay_ms:.0f} ms")
+        if summary.steps:
+            tell(f"  steps         {_steps_in_words(summary)}")
         if summary.shift_ms:
             moved = f"{abs(summary.shift_ms) / 1000:.2f} s {'later' if summary.shift_ms > 0 else 'earlier'}"
+            moved += " by the end" if summary.steps else ""
             tell(f"  shift         far end moved {moved}, as the delay was out of the engine's range")
         tell(f"  drift         {round(summary.drift_ppm or 0)} ppm")
         removed = summary.echo_removed_db
-        tell(f"  echo removed  {'not measured' if removed is None else f'{round(removed)} dB'}")
+        but = ", but not everywhere" if summary.echo_left else ""
+        tell(f"  echo removed  {'not measured' if removed is None else f'{round(removed)} dB{but}'}")
     tell(f"  speed         {summary.times_real_time:.0f} times real time")
     for finding in summary.warnings:
         warn(str(finding))
+
+
+def _steps_in_words(summary: "Summary") -> str:
+    shown = [f"{step.step_ms:+.0f} ms at {step.at_seconds:.1f} s" for step in summary.steps[:_MAX_STEPS]]
+    more = len(summary.steps) - len(shown)
+    return ", ".join(shown) + (f", and {more} more" if more else "")

@@ -1,49 +1,48 @@
 """Why the echo stayed, or may have: warnings in plain words, each with its remedy."""
 
-import statistics
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 from echocancel._limits import MAX_DELAY_MS
 from echocancel.calls.clipping import CLIPPED_SHARE
 from echocancel.calls.findings import Finding, clipping, out_of_reach
+from echocancel.files.echo_left import Cause, Span
+from echocancel.files.echo_tracking import MAX_STEP_SECONDS
+from echocancel.files.lining_up import BACKWARD_SMEAR, FORWARD_SMEAR
 from echocancel.files.measuring import Levels
-from echocancel.files.start_offset import MAX_OFFSET_SECONDS, StartOffset
 from echocancel.formats.reading import Losses
 
 _SAME_SHARE = 1e-3  # a copy at another bit depth differs by less; no real echo is this exact
 _SILENT_DBFS = -55.0  # for the loudest 100 ms. In real calls, speech reached -30 or more.
 _SHORTEST_SECONDS = 1.0  # in less, an echo cannot be told from chance
-_LATE_SECONDS = 1.0
-# On real calls the smear ran from 0.005 to 0.45, and swapping the files changes its sign. A bare delay has 0.
-_FORWARD_SMEAR, _BACKWARD_SMEAR = 0.003, -0.03
+_MAX_TIMES = 5  # in one message. `--json` has them all.
 _USUAL_DELAY_MS = 1_500.0  # a lead longer than any echo's delay is more likely a late start than a swap
 
 
 @dataclass(frozen=True)
 class Evidence:
     seconds: float
-    offset: StartOffset
+    first_shift_ms: float
+    smear: float
     levels: Levels
     echo_found: bool
+    echo_left: list[Span]
     bad_samples: int
     max_delay_ms: float
-    losses: tuple[Losses, ...] = ()
-    lined_up: bool = True  # pipes are taken as they come
-    late_seconds: float = 0.0  # of far-end sound that came after its own echo
-    withheld_shift_ms: float = 0.0  # the shift that the files need, if `--no-line-up` forbade it
+    losses: tuple[Losses, ...]
+    piped: bool  # pipes are taken as they come
+    may_shift: bool  # unless `--no-line-up` forbids it
 
 
 def diagnose(evidence: Evidence) -> tuple[Finding, ...]:
-    """What is wrong with the pair as a whole, if anything, and then what is wrong with its samples."""
+    """What is wrong with the pair as a whole or else where echo stays, and then with its samples."""
     pairing = _pairing(evidence)
-    return (*([pairing] if pairing else []), *_samples(evidence))
+    return (*([pairing] if pairing else _echo_left(evidence)), *_samples(evidence))
 
 
 def _pairing(evidence: Evidence) -> Finding | None:
     """Only the first cause that fits, since each would also set off the later ones."""
-    levels, offset = evidence.levels, evidence.offset
-    if levels.difference_share < _SAME_SHARE and not offset.shift_ms:
+    if evidence.levels.difference_share < _SAME_SHARE and not evidence.first_shift_ms:
         return Finding(
             "same_file",
             "the far end and the microphone are the same audio",
@@ -52,34 +51,53 @@ def _pairing(evidence: Evidence) -> Finding | None:
         )
     if not evidence.echo_found:
         return _why_no_echo(evidence)
-    if evidence.withheld_shift_ms:
-        return Finding(
-            *out_of_reach(statistics.median(offset.delays_ms), evidence.max_delay_ms),
-            "leave out --no-line-up, and the far end is shifted to meet it",
-        )
-    if offset.shift_ms and _runs_backwards(offset):
+    if evidence.first_shift_ms and _runs_backwards(evidence):
         return Finding(
             "swapped",
             "the files look swapped, since the far end sounds like an echo of the microphone",
             "give what the loudspeaker played first, and the microphone second",
         )
-    missed = offset.stretches_out_of_range
-    if missed >= min(2, len(offset.delays_ms) / 3) and missed:  # one odd stretch of many can be chance
-        return Finding(
-            "delay_out_of_range",
-            f"the delay moves between {min(offset.delays_ms):.0f} and {max(offset.delays_ms):.0f} ms,"
-            f" which is out of the {evidence.max_delay_ms:.0f} ms range that is followed",
-            f"raise --max-delay-ms (at most {MAX_DELAY_MS}), or split the files where the delay jumps",
-        )
-    if evidence.late_seconds >= _LATE_SECONDS:
-        return Finding(
-            "far_late",
-            f"the far end is late: for {evidence.late_seconds:.0f} s it comes after its echo, which stays",
-            "split the files where the microphone lost audio"
-            if evidence.lined_up
-            else "delay the microphone, or save both ends to files, which are lined up first",
-        )
     return None
+
+
+def _echo_left(evidence: Evidence) -> Iterator[Finding]:
+    """One warning for each cause, with its times."""
+    for cause in dict.fromkeys(span.cause for span in evidence.echo_left):
+        spans = [span for span in evidence.echo_left if span.cause == cause]
+        times = _times(spans)
+        if cause == "no_far_end":
+            yield Finding(
+                "echo_left",
+                f"the far end seems to lack audio {times}, so any echo there stays",
+                "listen there, and use a whole copy of the far end if there is one",
+            )
+        elif cause == "unknown":
+            yield Finding(
+                "echo_left",
+                f"echo stays {times}",
+                "try --suppression strong, or --two-pass if it is at the start; the loudspeaker may distort"
+                " or move, or a recorder may slip too often to follow",
+            )
+        else:
+            code, message = out_of_reach(spans[0].delay_ms or 0.0, evidence.max_delay_ms)
+            yield Finding(code, f"{times}, {message}", _how_to_reach(cause, evidence))
+
+
+def _times(spans: list[Span]) -> str:
+    times = [f"from {span.start:.1f} to {span.end:.1f} s" for span in spans[:_MAX_TIMES]]
+    if more := len(spans) - len(times):
+        times.append(f"in {more} more places up to {spans[-1].end:.1f} s")
+    return " and ".join(filter(None, (", ".join(times[:-1]), times[-1])))
+
+
+def _how_to_reach(cause: Cause, evidence: Evidence) -> str:
+    longer = f"raise --max-delay-ms (at most {MAX_DELAY_MS})"
+    if evidence.piped:
+        first = "delay the microphone" if cause == "far_late" else longer
+        return f"{first}, or save both ends to files, which are lined up first"
+    if not evidence.may_shift:
+        return "leave out --no-line-up, and the far end is shifted to meet it"
+    return "cut the files there, and process that part by itself"
 
 
 def _why_no_echo(evidence: Evidence) -> Finding:
@@ -102,8 +120,8 @@ def _why_no_echo(evidence: Evidence) -> Finding:
             "check that it was not muted, and that the right channel is picked",
         )
     in_range = (
-        f"they must start within {MAX_OFFSET_SECONDS} s of each other"
-        if evidence.lined_up
+        f"they must start within {MAX_STEP_SECONDS} s of each other"
+        if not evidence.piped
         else f"pipes are not lined up, so the echo must come within {evidence.max_delay_ms:.0f} ms"
     )
     return Finding(
@@ -114,10 +132,10 @@ def _why_no_echo(evidence: Evidence) -> Finding:
     )
 
 
-def _runs_backwards(offset: StartOffset) -> bool:
+def _runs_backwards(evidence: Evidence) -> bool:
     """A microphone that leads was swapped or started late. Which of the two reverberates tells them apart."""
-    leads_a_little = -_USUAL_DELAY_MS < offset.shift_ms < 0
-    return offset.smear < (_FORWARD_SMEAR if leads_a_little else _BACKWARD_SMEAR)
+    leads_a_little = -_USUAL_DELAY_MS < evidence.first_shift_ms < 0
+    return evidence.smear < (FORWARD_SMEAR if leads_a_little else BACKWARD_SMEAR)
 
 
 def _samples(evidence: Evidence) -> Iterator[Finding]:

@@ -1,26 +1,24 @@
-"""Where a stretch of microphone audio echoes a longer stretch of the far end.
+"""A close look at an echo whose lag is roughly known: its exact lag, and which end echoes the other.
 
-The engine's wide search finds the lag roughly. It ignores phase, so clock drift and distortion do not hide
-an echo. The fine search then correlates the waveforms near that peak.
+Each function takes equally long audio of the two ends, at `RATE`, as the rough lag lines them up.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from echocancel.engine.stages.wide_search import FINGERPRINT, correlate, fingerprints, joined
-
 RATE = 8_000  # the lowest rate of any input, and enough for the band in which speech is loud
 
-_SHORTEST = RATE // 2  # with less audio than this, chance peaks are too tall
-# A far end that repeats itself gives a peak for each repeat, and the true one is lower in double talk.
-_RIVAL = 0.25  # of the best peak
-_MAX_MATCHES = 5
-_PEAK_WIDTH = RATE // 4  # what lies nearer to a peak than this is its reverberation
-
-_SEGMENT = 4_096  # half a second, over which 500 ppm of drift slides the waveform by only two samples
-_REACH = 400  # the coarse peak is within 50 ms of the direct sound
+_SEGMENT = 2_048  # a quarter of a second, over which 500 ppm of drift slides the waveform by one sample
+_REACH = 400  # the rough lag is within 50 ms of the direct sound
+_SIZE = 2_560  # of the transform: a segment and the reach
+_CLEAR_PEAK = 30.0  # over the median of the power. Three seconds of unrelated speech seldom reach it.
+_STRONG = 0.25  # of the greatest power
+_FRACTIONS = np.linspace(-1, 1, 25)  # of a sample, so that a step is exact at 96 kHz
+_PHASES = 2j * np.pi * np.fft.rfftfreq(_SIZE)  # of each bin, for an advance of one sample
+_FRACTIONAL_ADVANCES = np.exp(np.outer(_PHASES, _FRACTIONS)).astype(np.complex64)
+_TAPER = np.minimum(4 * np.hanning(_SEGMENT), 1).astype(np.float32)
 
 _WINDOW, _HOP = 256, 128  # of the spectrograms in which the smear is measured
 _BINS = slice(6, 110)  # 190 to 3400 Hz: what even a small loudspeaker or a telephone line passes
@@ -28,71 +26,61 @@ _SMEAR_FRAMES = 6  # a room's decay shows in the first 100 ms
 _SMEAR_FLOOR = 1e-2  # of each bin's mean power, so that background noise does not count as decay
 
 
-@dataclass(frozen=True)
-class Match:
-    lag: int  # mic[n] echoes far[n - lag], in samples at `RATE`
-    weight: float  # the plain correlation, which grows with the amount of audio that this lag explains
-    smear: float  # above 0 if sounds linger in the mic, as in a room; below 0 if they linger in the far end
+class Response(NamedTuple):
+    """The room, as the waveforms show it."""
+
+    power: np.ndarray  # at each lag from -_REACH to _REACH
+    lag: float  # of its peak: the samples to add to the rough lag
 
 
-def find_echoes(far: np.ndarray, mic: np.ndarray, preferred: tuple[int, int]) -> list[Match]:
-    """The lags at which `mic` may echo `far`. One in the `preferred` range is never crowded out."""
-    if min(len(far), len(mic)) < _SHORTEST or not far.any() or not mic.any():
-        return []
-    far, mic = far / np.abs(far).max(), mic / np.abs(mic).max()
-    (played, step), (heard, _) = fingerprints(far, RATE), fingerprints(mic, RATE)
-    silence = np.zeros(len(heard) - 1, FINGERPRINT)  # so that the two may overlap only in part
-    places, heights, certain = correlate(joined(silence, played, silence), heard).peaks()
-    lags = np.round(step * (len(silence) - places)).astype(int)
-    left = certain & (heights >= _RIVAL * heights[certain].max(initial=0))
-    favoured = left & (np.abs(lags - lags.clip(*preferred)) <= step)
-    matches: list[Match] = []
-    while left.any() and len(matches) < _MAX_MATCHES:
-        peak = np.where(favoured if favoured.any() and not matches else left, heights, 0).argmax()
-        left &= np.abs(lags - lags[peak]) > _PEAK_WIDTH
-        lag = int(lags[peak]) + _fine_lag(*_overlap(far, mic, lags[peak]))
-        matches.append(_match(lag, *_overlap(far, mic, lag)))
-    return matches
+def find_response(far: np.ndarray, mic: np.ndarray, before: Response | None) -> Response | None:
+    """None if there is no clear peak. Of strong reflections, the one that `before` took is taken again.
 
-
-def _match(lag: int, far: np.ndarray, mic: np.ndarray) -> Match:
-    """Weigh the two as the fine lag lines them up, since a peak that falls between two steps is lower."""
-    agreement = correlate(fingerprints(far, RATE)[0], fingerprints(mic, RATE)[0]).agreement[0]
-    return Match(lag, float(agreement), _smear(_power(far), _power(mic)))
-
-
-def _power(audio: np.ndarray) -> np.ndarray:
-    frames = sliding_window_view(audio, _WINDOW)[::_HOP]
-    return np.abs(np.fft.rfft(frames * np.hanning(_WINDOW).astype(np.float32))[:, _BINS]) ** 2
-
-
-def _overlap(far: np.ndarray, mic: np.ndarray, lag: int) -> tuple[np.ndarray, np.ndarray]:
-    """The parts that `lag` lines up, padded to whole segments."""
-    far, mic = far[max(-lag, 0) :], mic[max(lag, 0) :]
-    length = min(len(far), len(mic))
-    padding = (0, _SEGMENT - length % _SEGMENT)
-    return np.pad(far[:length], padding), np.pad(mic[:length], padding)
-
-
-def _fine_lag(far: np.ndarray, mic: np.ndarray) -> int:
-    """Correlate whitened segments (GCC-PHAT), and add their squares so that drift cannot cancel them."""
-    far_spectra, mic_spectra = (np.fft.rfft(x.reshape(-1, _SEGMENT), 2 * _SEGMENT) for x in (far, mic))
+    It correlates whitened segments (GCC-PHAT), and adds their squares so that drift cannot cancel them.
+    """
+    far_spectra, mic_spectra = (np.fft.rfft(_segments(x), _SIZE) for x in (far, mic))
     cross = far_spectra.conj() * mic_spectra
     strength = np.abs(cross)
+    cross /= strength + 1e-3 * strength.mean() + 1e-20
     lags = np.arange(-_REACH, _REACH + 1)
-    power = np.fft.irfft(cross / (strength + 1e-3 * strength.mean() + 1e-20))[:, lags] ** 2
-    power *= power.max(axis=1, keepdims=True)  # segments with a clear peak count most
-    return int(lags[power.sum(axis=0).argmax()])
+    power = np.fft.irfft(cross)[:, lags] ** 2
+    weights = power.max(axis=1)  # segments with a clear peak count most
+    summed = weights @ power
+    if summed.max() <= _CLEAR_PEAK * np.median(summed):
+        return None
+    peak = lags[_same_peak(summed, before) if before else summed.argmax()]
+    between = (cross * np.exp(_PHASES * peak).astype(np.complex64)) @ _FRACTIONAL_ADVANCES
+    return Response(summed, float(peak + _FRACTIONS[(weights @ between.real**2).argmax()]))
 
 
-def _smear(far_power: np.ndarray, mic_power: np.ndarray) -> float:
-    """How much better the far end's levels predict the mic's later ones than its earlier ones."""
+def _same_peak(power: np.ndarray, before: Response) -> int:
+    """Which reflection is strongest depends on the words, so the two patterns are matched as wholes."""
+    now, then = (np.sqrt(x) - np.sqrt(np.median(x)) for x in (power, before.power))
+    moved = int(np.correlate(now, then, "full").argmax()) - 2 * _REACH
+    near = np.clip(_REACH + round(before.lag) + moved + np.arange(-1, 2), 0, 2 * _REACH)
+    peak = near[power[near].argmax()]
+    return int(peak if power[peak] >= _STRONG * power.max() else power.argmax())
 
-    def levels(power: np.ndarray) -> np.ndarray:
-        level = np.log(power + _SMEAR_FLOOR * power.mean(axis=0) + 1e-20)
-        return (level - level.mean(axis=0)) / (level.std(axis=0) + 1e-6)
 
-    played, heard = levels(far_power), levels(mic_power)
+def _segments(audio: np.ndarray) -> np.ndarray:
+    """Tapered, since the edges that the two ends share would match at the rough lag."""
+    padded = np.pad(audio / (np.abs(audio).max() + 1e-20), (0, -len(audio) % _SEGMENT))
+    return padded.reshape(-1, _SEGMENT) * _TAPER
+
+
+def smear(far: np.ndarray, mic: np.ndarray) -> float:
+    """Above 0 if sounds linger in the microphone, as in a room, and below 0 if they linger in the far end.
+
+    It is how much better the far end's levels predict the microphone's later ones than its earlier ones.
+    """
+    played, heard = _levels(far), _levels(mic)
     steps = range(1, _SMEAR_FRAMES + 1)
     excess = sum((played[:-n] * heard[n:] - played[n:] * heard[:-n]).sum() for n in steps) / _SMEAR_FRAMES
     return float(excess / max((played * heard).sum(), 1.0))
+
+
+def _levels(audio: np.ndarray) -> np.ndarray:
+    frames = sliding_window_view(np.pad(audio / (np.abs(audio).max() + 1e-20), (0, _WINDOW)), _WINDOW)[::_HOP]
+    power = np.abs(np.fft.rfft(frames * np.hanning(_WINDOW).astype(np.float32))[:, _BINS]) ** 2
+    level = np.log(power + _SMEAR_FLOOR * power.mean(axis=0) + 1e-20)
+    return (level - level.mean(axis=0)) / (level.std(axis=0) + 1e-6)

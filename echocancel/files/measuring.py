@@ -1,5 +1,6 @@
 """What is noted while a file is processed: levels for the diagnosis, and figures over time."""
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -55,29 +56,30 @@ class Timeline:
         self._steps_per_slot = -(-steps // _MAX_SLOTS)
         slots = -(-steps // self._steps_per_slot)
         self.slot_seconds = self._steps_per_slot * self.step / rate
-        self.delay_ms = np.full(slots, np.nan)
+        self.delay_ms = np.full(slots, np.nan)  # between the inputs as they are
         self._heard, self._left = np.zeros(slots), np.zeros(slots)
         self._steps = 0
         self.converged_seconds = 0.0  # while the far end talked
-        self.late_seconds = 0.0  # while it talked, and came after its own echo
+        self.ends_converged = False
 
-    def add(self, mic: np.ndarray, out: np.ndarray, stats: "list[Stats]") -> None:
-        """Note a block that is lined up with its output, and the engine's figures after each step."""
-        heard, left = (_step_energies(x, self.step).sum(axis=1) for x in (mic, out))
+    def add(
+        self, heard: np.ndarray, left: np.ndarray, stats: "list[Stats]", shift_ms: Iterable[float]
+    ) -> None:
+        """Note each step's energy before and after, the engine's figures, and the far end's shift."""
         # The figures come only at the ends of steps, so the near voice may reach into a neighbouring one.
         near = np.convolve([now.near_active for now in stats], np.ones(3))[1:-1]
-        for before, after, now, voice in zip(heard, left, stats, near, strict=True):
+        for before, after, now, voice, shift in zip(heard, left, stats, near, shift_ms, strict=True):
             if self._steps == len(self._heard) * self._steps_per_slot:
                 self._join_slots()
             slot = self._steps // self._steps_per_slot
             self._steps += 1
             if now.delay_ms is not None:
-                self.delay_ms[slot] = now.delay_ms
+                self.delay_ms[slot] = now.delay_ms + shift
             self.converged_seconds += (now.converged and now.far_active) / STEPS_PER_SECOND
-            self.late_seconds += (now.far_late and now.far_active) / STEPS_PER_SECOND
             if now.far_active and not voice:
                 self._heard[slot] += before
                 self._left[slot] += after
+        self.ends_converged = stats[-1].converged
 
     def removed_db(self, seconds: float) -> tuple[np.ndarray, np.ndarray]:
         """Times, and the echo removed in the `seconds` around each: NaN where the far end was not alone."""
@@ -107,10 +109,10 @@ def _energy(audio: np.ndarray) -> float:
     return float(np.square(audio).sum(dtype=np.float64))
 
 
-def _step_energies(audio: np.ndarray, step: int) -> np.ndarray:
+def step_energies(audio: np.ndarray, step: int) -> np.ndarray:
     return np.add.reduceat(np.square(audio), np.arange(0, len(audio), step), dtype=np.float64)
 
 
 def _loudest_dbfs(audio: np.ndarray, step: int) -> float:
-    power = _step_energies(audio - audio.mean(axis=0), step).max() / min(step, len(audio))
+    power = step_energies(audio - audio.mean(axis=0), step).max() / min(step, len(audio))
     return float(10 * np.log10(power)) if power else -np.inf

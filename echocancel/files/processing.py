@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -10,10 +9,12 @@ import numpy as np
 
 from echocancel.files import report as reporting
 from echocancel.files.diagnosis import Evidence, diagnose
+from echocancel.files.echo_left import EchoLeft, Span
 from echocancel.files.input_pair import open_pair
-from echocancel.files.measuring import Levels, Timeline
+from echocancel.files.lining_up import Survey, survey
+from echocancel.files.measuring import STEPS_PER_SECOND, Levels, Timeline
 from echocancel.files.settings import Settings
-from echocancel.files.start_offset import StartOffset, find_offset
+from echocancel.files.shifting import NO_SHIFT, find_steps, plan_shifts, shift_at
 from echocancel.files.streaming import Pass, learn_room
 from echocancel.files.summary import Summary
 from echocancel.formats.pipes import is_pipe
@@ -23,8 +24,8 @@ from echocancel.formats.writing import check_destination, choose_encoding, writi
 if TYPE_CHECKING:
     from echocancel.engine import EchoCanceller
 
-_AS_THEY_COME = StartOffset(0, (), 0.0, 0.0, 0)  # a pipe can be read only once, so it is not searched
-_PROOF_SECONDS = 1.0  # of a filter that is converged, or an echo that leads: proof, if the search had none
+_PROOF_SECONDS = 1.0  # of a filter that is converged: proof of an echo, if the searches had none
+_SAME_DELAY_MS = 20.0  # the error of the searches
 
 Progress = Callable[[str, float, float | None], None]  # a stage's name, seconds done, and of how many
 
@@ -62,41 +63,43 @@ def process_files(
         canceller = settings.canceller(mic.rate, len(far.channels), len(mic.channels), state)
         started = time.perf_counter()
         declared = mic.declared_frames / mic.rate if mic.declared_frames else None
-        offset, frames, withheld_ms = _AS_THEY_COME, None, 0.0
-        if not piped:
-            offset = find_offset(
-                far, mic, canceller.max_delay_ms, lambda done: progress("lining up", done, declared)
-            )
-            frames = offset.mic_frames
-            if not settings.line_up:  # the search still serves the diagnosis
-                offset, withheld_ms = replace(offset, shift_ms=0.0), offset.shift_ms
+        surveyed, max_delay_ms = Survey(), canceller.max_delay_ms
+        if not piped:  # a pipe can be read only once
+            surveyed = survey(far, mic, max_delay_ms, lambda done: progress("lining up", done, declared))
+        frames = surveyed.mic_frames
+        shifts = plan_shifts(surveyed.pieces, max_delay_ms) if settings.line_up else NO_SHIFT
         if settings.two_pass:
-            first = Pass(canceller, far, mic, offset.shift_ms)
+            first = Pass(canceller, far, mic, shifts)
             canceller = learn_room(first, lambda done: progress("learning the room", done, None))
 
         levels, timeline = Levels(), Timeline(frames, mic.rate)
+        echo_left = EchoLeft(surveyed, mic.rate, len(far.channels), max_delay_ms)
         spectrograms = reporting.Spectrograms(frames, mic.rate) if report and frames else None
         with writing_audio(out_path, choose_encoding(out_path, mic, frames, raw)) as write:
-            for block in (run := Pass(canceller, far, mic, offset.shift_ms, write)):
+            for block in (run := Pass(canceller, far, mic, shifts, write)):
                 levels.add(block.far, block.mic, timeline.step)
-                timeline.add(block.mic, block.out, block.stats)
+                times = block.end / mic.rate - np.arange(len(block.stats))[::-1] / STEPS_PER_SECOND
+                timeline.add(block.heard, block.left, block.stats, shift_at(shifts, times))
+                echo_left.add(block)
                 if spectrograms:
                     spectrograms.add(block.mic, block.out)
                 progress("cancelling", block.end / mic.rate, frames / mic.rate if frames else declared)
 
-    seconds, delay_ms = run.frames / mic.rate, _delay_ms(timeline, offset)
+    seconds, spans = run.frames / mic.rate, echo_left.spans()
+    delay_ms = _delay_ms(timeline, surveyed, spans)
     found = delay_ms is not None
     evidence = Evidence(
-        seconds,
-        offset,
-        levels,
-        found,
-        run.bad_samples,
-        canceller.max_delay_ms,
-        run.losses,
-        not piped,
-        timeline.late_seconds,
-        withheld_ms,
+        seconds=seconds,
+        first_shift_ms=shifts[0].ms,
+        smear=surveyed.smear,
+        levels=levels,
+        echo_found=found,
+        echo_left=spans,
+        bad_samples=run.bad_samples,
+        max_delay_ms=max_delay_ms,
+        losses=run.losses,
+        piped=piped,
+        may_shift=settings.line_up,
     )
     summary = Summary(
         output=str(out_path),
@@ -104,11 +107,13 @@ def process_files(
         sample_rate=mic.rate,
         channels=len(mic.channels),
         delay_ms=_rounded(delay_ms),
-        shift_ms=round(offset.shift_ms, 1),
+        shift_ms=round(shifts[-1].ms, 1),
         drift_ppm=_rounded(canceller.stats.drift_ppm) if found else None,
         echo_removed_db=_rounded(timeline.typical_removed_db) if found else None,
         times_real_time=round(seconds / (time.perf_counter() - started), 1),
         warnings=diagnose(evidence),
+        steps=find_steps(surveyed.pieces),
+        echo_left=tuple((round(span.start, 1), round(span.end, 1)) for span in spans),
     )
     if state is not None:
         _save(canceller, state)
@@ -117,14 +122,17 @@ def process_files(
     return summary
 
 
-def _delay_ms(timeline: Timeline, offset: StartOffset) -> float | None:
-    """The last delay that the engine held, or else what the search of the whole file found."""
-    if not offset.delays_ms and timeline.converged_seconds + timeline.late_seconds < _PROOF_SECONDS:
+def _delay_ms(timeline: Timeline, surveyed: Survey, spans: list[Span]) -> float | None:
+    """The last delay that the engine held, or else what the searches found."""
+    searched = [piece.last_ms for piece in surveyed.pieces[-1:]]
+    searched = searched or [span.delay_ms for span in spans if span.delay_ms is not None]
+    if not searched and timeline.converged_seconds < _PROOF_SECONDS:
         return None  # the engine tries a delay on slighter evidence than a summary should rest on
     held = timeline.delay_ms[np.isfinite(timeline.delay_ms)]
-    if len(held):
-        return float(held[-1]) + offset.shift_ms
-    return offset.delays_ms[-1] if offset.delays_ms else None
+    if not len(held):
+        return searched[-1] if searched else None
+    astray = searched and abs(held[-1] - searched[-1]) > _SAME_DELAY_MS and not timeline.ends_converged
+    return searched[-1] if astray else float(held[-1])
 
 
 def _rounded(value: float | None) -> float | None:

@@ -21,6 +21,7 @@ _MAX_COLUMNS = 1_200  # about one a pixel; longer files average more frames into
 _FRAMES_PER_SECOND = 50
 _RANGE_DB = 80
 _PATH_BEFORE_MS, _PATH_AFTER_MS = 20, 200  # of the echo path, around its peak
+_MAX_LABELS = 10  # of steps. More would run into each other.
 _MIN_DELAY_SPAN_MS = 10  # so that a steady delay looks steady
 
 
@@ -81,6 +82,7 @@ def draw(
         _draw_removed(removed, timeline, summary)
         _draw_delay(delay, timeline, summary)
         _draw_echo_path(response, echo_path, summary)
+        _mark_faults(removed, delay, summary)
         for axes in (before, after, removed, delay):
             axes.set_xlim(0, summary.seconds)
         figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=110)
@@ -117,7 +119,7 @@ def _draw_removed(axes: "Axes", timeline: Timeline, summary: Summary) -> None:
 
 
 def _draw_delay(axes: "Axes", timeline: Timeline, summary: Summary) -> None:
-    delays = timeline.delay_ms + summary.shift_ms
+    delays = timeline.delay_ms
     found = summary.delay_ms is not None and bool(np.isfinite(delays).any())
     _label(
         axes, "Delay", "ms", found and f"{summary.delay_ms:.0f} ms, drift {round(summary.drift_ppm or 0)} ppm"
@@ -127,6 +129,19 @@ def _draw_delay(axes: "Axes", timeline: Timeline, summary: Summary) -> None:
         axes.plot((np.arange(len(delays)) + 0.5) * timeline.slot_seconds, delays)
         margin = (np.nanmax(delays) - np.nanmin(delays)) / 10 + _MIN_DELAY_SPAN_MS / 2
         axes.set_ylim(np.nanmin(delays) - margin, np.nanmax(delays) + margin)
+
+
+def _mark_faults(removed: "Axes", delay: "Axes", summary: Summary) -> None:
+    for index, (start, end) in enumerate(summary.echo_left):
+        removed.axvspan(start, end, color="tab:red", alpha=0.2, label=None if index else "echo stays")
+    if summary.echo_left:
+        removed.legend(loc="lower left")
+    across = delay.get_xaxis_transform()
+    delay.vlines([step.at_seconds for step in summary.steps], 0, 1, "tab:orange", ":", transform=across)
+    if len(summary.steps) <= _MAX_LABELS:
+        for step in summary.steps:
+            words = f" {step.step_ms:+.0f} ms"
+            delay.text(step.at_seconds, 0.5, words, transform=across, color="tab:orange", clip_on=True)
 
 
 def _draw_echo_path(axes: "Axes", echo_path: np.ndarray, summary: Summary) -> None:

@@ -1,14 +1,16 @@
 """Two recordings through a canceller, block by block, with the output lined up with the microphone."""
 
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from echocancel.files.measuring import STEPS_PER_SECOND
+from echocancel.files.measuring import STEPS_PER_SECOND, step_energies
+from echocancel.files.shifting import Shift, ShiftedReader
 from echocancel.formats.reading import Losses, Reader
 from echocancel.formats.recording import Recording
 
@@ -28,6 +30,17 @@ class Block:
     out: np.ndarray
     stats: "list[Stats]"  # after each step
     end: int  # frames of the microphone done, this block included
+    step: int  # in frames
+
+    @cached_property
+    def heard(self) -> np.ndarray:
+        """The microphone's energy in each step."""
+        return step_energies(self.mic, self.step).sum(axis=1)
+
+    @cached_property
+    def left(self) -> np.ndarray:
+        """The output's energy in each step."""
+        return step_energies(self.out, self.step).sum(axis=1)
 
 
 class Pass:
@@ -41,13 +54,13 @@ class Pass:
         canceller: "EchoCanceller",
         far: Recording,
         mic: Recording,
-        shift_ms: float,
+        shifts: Sequence[Shift],
         write: Callable[[np.ndarray], None] = lambda _: None,
     ) -> None:
         self.canceller = canceller
         self.frames = self.bad_samples = 0  # so far
         self.losses: tuple[Losses, ...] = ()
-        self._far, self._mic, self._shift_ms, self._write = far, mic, shift_ms, write
+        self._far, self._mic, self._shifts, self._write = far, mic, shifts, write
 
     def __iter__(self) -> Iterator[Block]:
         turns = _STEPS_PER_BLOCK if self._far.piped or self._mic.piped else 1
@@ -57,12 +70,9 @@ class Pass:
 
     def _blocks(self, steps: int) -> Generator[Block, None, None]:
         rate, latency = self._mic.rate, self.canceller.latency_samples
-        step, shift = rate // STEPS_PER_SECOND, round(self._shift_ms * rate / 1000)
-        lead = rate * _LEAD_IN_MS // 1000 if shift else 0
-        with (
-            Reader(self._far, rate, -shift - lead) as far_reader,
-            Reader(self._mic, rate, -lead) as mic_reader,
-        ):
+        step, lead = rate // STEPS_PER_SECOND, rate * _LEAD_IN_MS // 1000 if self._shifts[0].ms else 0
+        with Reader(self._far, rate) as far_reader, Reader(self._mic, rate, -lead) as mic_reader:
+            shifted = ShiftedReader(far_reader, len(self._far.channels), rate, self._shifts, -lead)
             position = -lead
 
             def read(count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -70,7 +80,7 @@ class Pass:
                 nonlocal position
                 mic = mic_reader.read(count)
                 left = mic_reader.frames_given - position if mic_reader.ended else count
-                far = far_reader.read(heard := min(max(left, 0), count))
+                far = shifted.read(heard := min(max(left, 0), count))
                 position += count
                 if heard < count:
                     far = np.pad(far, ((0, count - heard), (0, 0)))
@@ -85,7 +95,7 @@ class Pass:
                 out, stats = self._cancel(*new, step)
                 self._write(out)
                 self.frames += count
-                yield Block(far[:count], mic[:count], out, stats, self.frames)
+                yield Block(far[:count], mic[:count], out, stats, self.frames, step)
             self.bad_samples = far_reader.bad_samples + mic_reader.bad_samples
             self.losses = tuple(reader.losses for reader in (far_reader, mic_reader) if reader.losses.places)
 
@@ -100,7 +110,8 @@ class Pass:
 
 def _joined(blocks: list[Block]) -> Block:
     far, mic, out = (np.concatenate([getattr(b, name) for b in blocks]) for name in ("far", "mic", "out"))
-    return Block(far, mic, out, [now for block in blocks for now in block.stats], blocks[-1].end)
+    stats = [now for block in blocks for now in block.stats]
+    return Block(far, mic, out, stats, blocks[-1].end, blocks[-1].step)
 
 
 def learn_room(first: Pass, progress: Callable[[float], None]) -> "EchoCanceller":

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from echocancel.calls.findings import Finding
+from echocancel.files.shifting import Step
 
 
 @dataclass(frozen=True)
@@ -14,8 +15,10 @@ class Summary:
     sample_rate: int
     channels: int
     delay_ms: float | None  # between the files as they are; negative if the microphone started late
-    shift_ms: float
+    shift_ms: float  # at the end
     drift_ppm: float | None
     echo_removed_db: float | None
     times_real_time: float
     warnings: tuple[Finding, ...]
+    steps: tuple[Step, ...] = ()
+    echo_left: tuple[tuple[float, float], ...] = ()  # from and to, in seconds

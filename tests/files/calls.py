@@ -23,6 +23,15 @@ def call(seconds=6, seed=0, rate=RATE, delay_ms=DELAY_MS):
     return far.astype(np.float32), mic.astype(np.float32)
 
 
+def lost(audio, at, seconds, rate=RATE):
+    """As a recorder leaves it that stalls, and closes up the gap."""
+    return np.delete(audio, slice(round(at * rate), round((at + seconds) * rate)), axis=0)
+
+
+def gained(audio, at, seconds, rate=RATE):
+    return np.insert(audio, round(at * rate), noise(np.random.default_rng(0), round(seconds * rate), -80))
+
+
 def save(path, audio, rate=RATE, subtype="FLOAT", **form):
     sf.write(path, audio, rate, subtype, **form)
     return path

@@ -41,16 +41,3 @@ def test_warns_of_the_cause_and_nothing_else(tmp_path, name, suppression):
 def test_gives_no_figures_for_an_echo_that_is_not_there(tmp_path):
     summary, _ = clean(tmp_path, FAR, OTHER)
     assert (summary.delay_ms, summary.drift_ppm, summary.echo_removed_db) == (None, None, None)
-
-
-def test_a_delay_that_jumps_out_of_range_is_named_and_its_remedy_works(tmp_path):
-    far, mic = call(60, rate=8000)
-    mic = np.insert(mic, 30 * 8000, np.zeros(2 * 8000))
-    assert [finding.code for finding in clean(tmp_path, far, mic, 8000)[0].warnings] == ["delay_out_of_range"]
-    assert clean(tmp_path, far, mic, 8000, max_delay_ms=3000)[0].warnings == ()
-
-
-def test_a_far_end_that_falls_behind_its_echo_is_named(tmp_path):
-    far, mic = call(12)
-    mic = np.delete(mic, slice(7 * RATE, 7 * RATE + RATE // 4))
-    assert [finding.code for finding in clean(tmp_path, far, mic)[0].warnings] == ["far_late"]

@@ -186,10 +186,10 @@ def test_one_program_may_write_both_pipes_in_any_order(tmp_path):
 
 def test_the_figures_of_an_endless_pipe_take_no_more_room():
     timeline = Timeline(None, 80)
-    stats = SimpleNamespace(near_active=False, far_active=True, converged=True, far_late=False)
-    slots, block = len(timeline.delay_ms), np.ones((8000, 1))
+    stats = SimpleNamespace(near_active=False, far_active=True, converged=True)
+    slots, block = len(timeline.delay_ms), np.ones(1000)
     for stats.delay_ms in range(20):
-        timeline.add(block, block / 100, [stats] * 1000)
+        timeline.add(block, block / 10_000, [stats] * 1000, [0] * 1000)
     assert len(timeline.delay_ms) == slots
     assert (np.nanmax(timeline.delay_ms), timeline.typical_removed_db) == pytest.approx((19, 40))
 

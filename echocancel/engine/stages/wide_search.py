@@ -171,18 +171,31 @@ class _Stateless(NamedTuple):
     unused: int = 0
 
 
+@inlined
+def _compare_two(one: np.ndarray, at: int, other: np.ndarray, other_at: int) -> tuple[int, int, int]:
+    """Return the agreement, the vote and the bits compared. The fingerprints are two words each."""
+    both = one[2 * at + 1] & other[2 * other_at + 1]
+    compared = count_bits(both)
+    alike = compared - 2 * count_bits(both & (one[2 * at] ^ other[2 * other_at]))
+    return alike, min(max(alike, -_MOST_VOTE), _MOST_VOTE), compared
+
+
+@entry(lambda: [(_Stateless(), np.int64)])
+def _compare_in_step(_: _Stateless, one: np.ndarray, other: np.ndarray, out: np.ndarray) -> int:
+    for step in range(min(len(one) // 2, len(other) // 2, len(out) // 3)):
+        out[3 * step], out[3 * step + 1], out[3 * step + 2] = _compare_two(one, step, other, step)
+    return 0
+
+
 @entry(lambda: [(_Stateless(), np.int64)])
 def _compare(_: _Stateless, long: np.ndarray, short: np.ndarray, out: np.ndarray) -> int:
-    """The fingerprints are two words each, and a row of `out` is three."""
+    """A row of `out` is three words."""
     for place in range(min((len(long) - len(short)) // 2 + 1, len(out) // 3)):
         agreement = votes = bits = 0
         for step in range(len(short) // 2):
-            at = 2 * (place + step)
-            both = long[at + 1] & short[2 * step + 1]
-            compared = count_bits(both)
-            alike = compared - 2 * count_bits(both & (long[at] ^ short[2 * step]))
+            alike, vote, compared = _compare_two(long, place + step, short, step)
             agreement += alike
-            votes += min(max(alike, -_MOST_VOTE), _MOST_VOTE)
+            votes += vote
             bits += compared
         out[3 * place], out[3 * place + 1], out[3 * place + 2] = agreement, votes, bits
     return 0
@@ -206,6 +219,14 @@ class Correlation(NamedTuple):
         median = np.partition(sizes, len(sizes) // 2)[len(sizes) // 2] if len(sizes) else 0.0
         return scores / max(_MEDIAN_TO_DEVIATION * median, _LEAST_SPREAD)
 
+    def has_certain_place(self) -> bool:
+        """Whether any score is beyond chance, which is quicker to learn than where the peaks are."""
+        return bool((self.scores() > _CERTAIN).any())
+
+    def greatest_votes(self) -> np.ndarray:
+        """What the votes of single steps would be if every bin agreed."""
+        return np.minimum(self.bits, _MOST_VOTE)
+
     def peaks(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the places of the agreement's peaks, their heights, and which are beyond chance."""
         places, heights = peaks_of(self.agreement)
@@ -216,6 +237,13 @@ def correlate(long: np.ndarray, short: np.ndarray) -> Correlation:
     """Compare the fingerprints `short` with each stretch of `long` that is as long, from its start on."""
     out = np.zeros((max(len(long) - len(short) + 1, 0), 3), np.int64)
     Bound(_compare, _Stateless, np.int64)(long.view(np.int64), short.view(np.int64), out)
+    return Correlation(*out.T)
+
+
+def compare_in_step(one: np.ndarray, other: np.ndarray) -> Correlation:
+    """Compare two runs of fingerprints that are equally long. The result has a place for each step."""
+    out = np.zeros((len(one), 3), np.int64)
+    Bound(_compare_in_step, _Stateless, np.int64)(one.view(np.int64), other.view(np.int64), out)
     return Correlation(*out.T)
 
 
