@@ -14,11 +14,15 @@ HEAD_BYTES = 12  # enough to tell each kind of file by its signature
 MAX_PADDING = 1_024  # bytes of nothing in particular that a finished file may have after its audio
 _MAX_CHUNKS = 1_000  # before the audio. Real files have a handful; a damaged one must not hold us up.
 _MAX_BOXES = 1_000_000  # in a whole file. A day of MP4 in fragments of a second has 172,800.
+# A writer that cannot go back puts about the greatest size that a field holds, with or without a sign.
+_UNKNOWN_SIZES, _NEARLY = (2**31, 2**32, 2**63, 2**64), 2**25
 
 # Container -> byte order of its sizes.
-BYTE_ORDERS = {b"RIFF": "<", b"RIFX": ">", b"RF64": "<", b"FORM": ">"}
+BYTE_ORDERS = {b"RIFF": "<", b"RIFX": ">", b"RF64": "<", b"BW64": "<", b"FORM": ">"}
 TAGS = (b"ID3", b"TAG", b"APETAGEX")
-_NATIVE = rb"(RIF[FX]|RF64)....WAVE|FORM....AIF|fLaC|OggS|ID3[\x02-\x04]\x00|caff|\.snd|riff\x2e\x91|NIST_1A"
+_NATIVE = (
+    rb"(RIF[FX]|RF64|BW64)....WAVE|FORM....AIF|fLaC|OggS|ID3[\x02-\x04]\x00|caff|\.snd|riff\x2e\x91|NIST_1A"
+)
 # Formats that PyAV reads and libsndfile does not.
 _FOREIGN = {
     rb"....(ftyp|moov|mdat|wide)": "an M4A or MP4 file",
@@ -98,6 +102,21 @@ def chunks(read_at: ReadAt) -> Iterator[Chunk]:
 
 def find_chunk(read_at: ReadAt, *names: bytes) -> Chunk | None:
     return next((chunk for chunk in islice(chunks(read_at), _MAX_CHUNKS) if chunk.name in names), None)
+
+
+def promised_bytes(read_at: ReadAt) -> int:
+    """The least that a whole WAV, AIFF, AU, CAF or W64 holds, by its header. It is 0 if that does not say."""
+    head = read_at(0, HEAD_BYTES)
+    if head.startswith(b".snd"):
+        start, size = int.from_bytes(head[4:8]), int.from_bytes(head[8:])
+    elif head.startswith(b"riff"):
+        start, size = 0, int.from_bytes(read_at(16, 8), "little")
+    elif is_native(head) and (audio := find_chunk(read_at, b"data", b"SSND")):
+        _, start, size = audio
+    else:
+        return 0
+    is_unknown = not size or any(abs(size - unknown) < _NEARLY for unknown in _UNKNOWN_SIZES)
+    return 0 if is_unknown else max(start + size - MAX_PADDING, 1)  # some writers count their header twice
 
 
 def joined_starts(path: Path) -> list[int]:

@@ -37,6 +37,7 @@ class RawFormat:
     name: str
     rate: int
     channels: int
+    padding: int = 0  # unused bytes above each little-endian integer. Such samples are only read.
 
     @classmethod
     def parse(cls, text: str) -> "RawFormat":
@@ -68,7 +69,7 @@ class RawFormat:
 
     @property
     def frame_bytes(self) -> int:
-        return self.sample_bytes * self.channels
+        return (self.sample_bytes + self.padding) * self.channels
 
     def pieces(self, read: Callable[[int], bytes]) -> Pieces:
         """Decode what `read` gives until it gives nothing. It may stop short, even within a sample."""
@@ -97,8 +98,9 @@ class RawFormat:
         stored = np.frombuffer(data, np.uint8)
         if self.name in _COMPANDED:
             return _companding(self.subtype)[0][stored]
-        words = np.zeros((len(stored) // self.sample_bytes, 4), np.uint8)
-        words[:, -self.sample_bytes :] = stored.reshape(-1, self.sample_bytes)[:, :: self._direction]
+        stored = stored.reshape(-1, self.sample_bytes + self.padding)[:, : self.sample_bytes]
+        words = np.zeros((len(stored), 4), np.uint8)
+        words[:, -self.sample_bytes :] = stored[:, :: self._direction]
         words[:, -1] ^= self._sign_flip
         return words.view("<i4").astype(np.float32) / np.float32(2**31)
 

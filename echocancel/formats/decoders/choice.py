@@ -24,11 +24,13 @@ from echocancel.formats.headers import (
     foreign_kind,
     is_native,
     joined_starts,
+    promised_bytes,
     reading_at,
 )
 from echocancel.formats.pipes import Tap
 from echocancel.formats.raw import HEADERLESS_SUFFIXES, RAW_EXAMPLE, RawFormat
 from echocancel.formats.recording import Gap, Pieces, Recording, TrackChoice, channels_in_words, unreadable
+from echocancel.formats.wav import plain_wav
 
 _TEXT_BYTES = 512  # this many printable characters in a row are no audio
 _COPY_BYTES = 1 << 20
@@ -47,7 +49,7 @@ class Chooser:
 
     def describe_file(self, file: Path) -> Recording:
         with reading_at(file) as read_at:
-            head = read_at(0, _TEXT_BYTES)
+            head, promised = read_at(0, _TEXT_BYTES), promised_bytes(read_at)
         if not head:
             raise unreadable(self.path, "the file is empty")
         if self.raw and _is_headerless(self.path, head):
@@ -59,13 +61,14 @@ class Chooser:
         if len(starts) > 1:
             return self._describe_joined(file, [*starts, file.stat().st_size])
         if links and links[0].tracks and not links[0].is_native:
-            found = self._describe_media(file, head, "it is an Ogg file with several tracks or a rare codec")
-            return replace(found, decode=partial(_then_gap, found)) if links[0].breaks_off else found
+            why = "it is an Ogg file with several tracks or a rare codec"
+            return _ending(self._describe_media(file, head, why), early=links[0].breaks_off)
         if kind := foreign_kind(head):
             return self._describe_media(file, head, f"it is {kind}")
         if _is_text(head) and self.path.suffix.lower() == ".mp3":  # that decoder complains aloud
             raise unreadable(self.path, _why_unknown(head))
-        return self._describe_native(file, head, links[0] if links else None)
+        found = self._describe_native(file, head, links[0] if links else None)
+        return _ending(found, early=file.stat().st_size < promised)
 
     def describe_pipe(self, tap: Tap) -> Recording:
         if not (head := tap.peek(0, HEAD_BYTES)):
@@ -75,7 +78,7 @@ class Chooser:
             return self._only_track(
                 Recording(self.path, raw.rate, channels, None, "RAW", raw.subtype, decode, True)
             )
-        if found := piped_wav.header(tap):
+        if found := plain_wav(tap.peek):
             return self._only_track(piped_wav.describe(self.path, tap, found[0]))
         if not _is_encoded(self.path, head):
             raise unreadable(self.path, _why_unknown(tap.peek(0, _TEXT_BYTES)))
@@ -89,12 +92,14 @@ class Chooser:
         return self.stack.enter_context(tempfile.TemporaryDirectory(prefix="echocancel-"))
 
     def _describe_native(self, file: Path, head: bytes, link: ogg.Link | None) -> Recording:
+        if rare := sndfile.describe_rare_wav(self.path, file):
+            return self._only_track(rare)
         try:
             recording = sndfile.describe(self.path, file)
         except sf.LibsndfileError as error:
             problem = f"its encoding is unsupported or it is damaged ({sndfile.complaint(error)})"
             if link:
-                raise unreadable(self.path, f"{problem}; try: {conversion(self.path)}") from None
+                return _ending(self._describe_media(file, head, problem), early=link.breaks_off)
             kind = UNSIGNED_SUFFIXES.get(self.path.suffix.lower())
             if not kind and not _is_encoded(self.path, head):  # FFmpeg can take bare samples for anything
                 raise unreadable(self.path, _why_unknown(head)) from None
@@ -156,18 +161,23 @@ class Chooser:
 def must_be_saved(path: Path, tap: Tap, raw: RawFormat | None) -> bool:
     """Whether a pipe holds what can be read only from a file."""
     head = tap.peek(0, HEAD_BYTES)
-    if (raw and _is_headerless(path, head)) or not _is_encoded(path, head) or piped_wav.header(tap):
+    if (raw and _is_headerless(path, head)) or not _is_encoded(path, head) or plain_wav(tap.peek):
         return False
     if not _has_pyav():
         return not foreign_kind(head)
+    if head.startswith((b"FORM", b"riff")):  # FFmpeg cannot stream an AIFF or a W64 that gives no length
+        return not promised_bytes(tap.peek) or not any(head[4:8])
     # An MP4's index may follow its audio, and so may the table of packets in a CAF.
     names = (chunk.name for chunk in chunks(tap.peek) if chunk.name in (b"moov", b"mdat"))
     return head.startswith(b"caff") or (head[4:8] == b"ftyp" and next(names, None) != b"moov")
 
 
-def _then_gap(recording: Recording) -> Pieces:
-    yield from recording.decode()
-    yield Gap()
+def _ending(recording: Recording, *, early: bool) -> Recording:
+    def then_gap() -> Pieces:
+        yield from recording.decode()
+        yield Gap()
+
+    return replace(recording, decode=then_gap) if early else recording
 
 
 def _has_pyav() -> bool:

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from echocancel.formats.commands import conversion
-from echocancel.formats.decoders import timestamps
+from echocancel.formats.decoders import mp3, timestamps
 from echocancel.formats.decoders.timestamps import Stamped
-from echocancel.formats.headers import MAX_PADDING
+from echocancel.formats.headers import MAX_PADDING, promised_bytes
 from echocancel.formats.pipes import Tap
 from echocancel.formats.recording import (
     Gap,
@@ -39,6 +39,9 @@ _MP4, _MATROSKA = "mov", "matroska"
 # FFmpeg stamps these by counting packets, and takes a damaged stretch of any length for one.
 _UNSTAMPED = ("aac", "ac3", "eac3", "mp3")
 _MAX_INDEX_SHARE, _MAX_INDEX_BYTES = 0.25, 1 << 14  # more than both after the last packet is no index or tag
+_MAX_OGG_PAGE = 65_307  # bytes. FFmpeg gives each packet the place of its page, so the last page counts too.
+# In these, a packet is a stretch of any length, and FFmpeg calls the last one corrupt if it is shorter.
+_UNPACKETED = ("wav", "w64", "aiff", "au", "caf")
 _MAX_START_SECONDS = 60  # a file whose every track starts later was cut from a stream, or stamped by a clock
 _CODEC_DELAY_SECONDS = 0.1  # a lone track that starts within this starts at zero
 _SHORT_SECONDS = 0.25  # how far a good track may end before its stated length: delays, and a last packet
@@ -138,6 +141,8 @@ class _Track:
             return float(((stream.start_time or 0) + stream.duration) * stream.time_base)
         if self.kind == _MATROSKA and self._container.duration and len(self._container.streams) == 1:
             return float(self._container.duration / 1e6)
+        if self.kind == "mp3" and isinstance(self._source, _PipeForFFmpeg):
+            return self._source.mp3_seconds
         clock = re.fullmatch(r"(\d{1,9}):(\d\d):(\d\d\.?\d*)", stream.metadata.get("DURATION", ""))
         if self.kind == _MATROSKA and clock:
             return int(clock[1]) * 3600 + int(clock[2]) * 60 + float(clock[3])
@@ -155,7 +160,7 @@ class _Track:
             for packet in self._container.demux():
                 self._last_byte = max(self._last_byte, (packet.pos or 0) + packet.size)
                 if packet.size and packet.stream.index == self.stream.index:
-                    self._broken |= packet.is_corrupt
+                    self._broken |= packet.is_corrupt and self.kind not in _UNPACKETED
                     yield packet
         except (av.FFmpegError, OSError, IndexError):  # the last for a track that turns up in mid-file
             self._broken |= self.kind != "caf"  # which fails at the end of a file that gives no length
@@ -176,9 +181,12 @@ class _Track:
         if (stated := self.stated_end()) is not None:
             return self._end < stated - _SHORT_SECONDS
         size = self._source.stat().st_size if isinstance(self._source, Path) else self._source.drain()
+        if isinstance(self._source, _PipeForFFmpeg) and size < self._source.promised:
+            return True
         if self.kind == _MATROSKA and not self._container.duration:  # so it has no index either
             return size - self._last_byte > MAX_PADDING
-        return size - self._last_byte > max(_MAX_INDEX_SHARE * size, _MAX_INDEX_BYTES)
+        page = _MAX_OGG_PAGE if self.kind == "ogg" else 0
+        return size - self._last_byte > max(_MAX_INDEX_SHARE * size, _MAX_INDEX_BYTES, page)
 
 
 class _FileForFFmpeg(io.FileIO):
@@ -196,6 +204,8 @@ class _PipeForFFmpeg:
 
     def __init__(self, tap: Tap) -> None:
         self._tap, self._given = tap, 0
+        # FFmpeg passes over the lengths that these headers give, when it cannot compare them with a size.
+        self.promised, self.mp3_seconds = promised_bytes(tap.peek), mp3.stated_seconds(tap.peek)
         self.interruption: BaseException | None = None
 
     def read(self, most: int) -> bytes:

@@ -23,6 +23,7 @@ _KBPS = (0, 32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 192, 224, 256, 320, 0)
 _LOW_RATE_KBPS = (0, 8, 16, 24, 32, 40, 48, 56, 64, 80, 96, 112, 128, 144, 160, 0)
 _SYNC = re.compile(rb"\xff[\xe2\xe3\xf2\xf3\xfa\xfb]")
 _FRAMES_TO_SYNC = 3  # in a row. One or two headers turn up by chance in a tag's picture.
+_MISCOUNT = 2  # frames
 _SEARCH_BYTES = 4_096
 _COUNT_TAGS = (b"Xing", b"Info")  # in a first frame that holds no audio, and says how many do
 
@@ -46,6 +47,11 @@ class _Survey:
     kinds: set[tuple[int, int]] = field(default_factory=set)  # rate and `tag_at`, which tells the channels
     ends_in_junk: bool = False
 
+    @property
+    def is_cut_short(self) -> bool:
+        """Whether frames are missing at the end. Some encoders count the frame that holds the count."""
+        return self.frames + sum(lost for _, lost in self.frames_lost()) + _MISCOUNT < (self.stated or 0)
+
     def frames_lost(self) -> Iterator[tuple[int, int]]:
         """For each hole, the frames before it, and those that it took: by the count, or else by its size."""
         frames_per_byte = self.frames / sum(end - start for start, end in self.spans)
@@ -62,19 +68,26 @@ def made_whole(recording: Recording, file: Path, scratch: sndfile.Scratch) -> Re
         if first is None or len(survey.kinds) > 1:  # another layer, no standard bit rate, or a change of rate
             return None if sndfile.stops_early(file) else recording
         readable = survey.stated or -(-(recording.declared_frames or 0) // first.samples)
-        if survey.frames <= readable + 1 and not survey.holes:
+        if survey.frames <= readable + 1 and not survey.holes and not survey.is_cut_short:
             return recording
         copy = scratch()
         with copy.open("wb") as mended:
             mended.writelines(_good_frames(read_at, survey))
     whole = sndfile.describe(recording.path, copy)
     gaps = [(at * first.samples, lost * first.samples) for at, lost in survey.frames_lost()]
-    return replace(whole, decode=lambda: _with_gaps(whole.decode(), deque(gaps)))
+    return replace(whole, decode=lambda: _with_gaps(whole.decode(), deque(gaps), survey.is_cut_short))
 
 
-def _survey(read_at: ReadAt) -> _Survey:
+def stated_seconds(read_at: ReadAt) -> float | None:
+    """The length, if this is an MP3 whose first frame gives it. It reads no further than a few frames."""
+    survey = _survey(read_at, only_start=True)
+    first = _frame(read_at(survey.count_at, 4)) if survey.count_at is not None else None
+    return survey.stated * first.samples / first.rate if first and survey.stated else None
+
+
+def _survey(read_at: ReadAt, *, only_start: bool = False) -> _Survey:
     survey, at, junk = _Survey(), 0, 0
-    while head := read_at(at, 10):
+    while not (only_start and survey.frames) and (head := read_at(at, 10)):
         in_step = bool(survey.spans) and survey.spans[-1][1] == at
         frame = _frame(head[:4])
         if frame and _frames_follow(read_at, at, 1 if in_step else _FRAMES_TO_SYNC):
@@ -92,6 +105,8 @@ def _survey(read_at: ReadAt) -> _Survey:
             at, junk = at + frame.size, 0
         elif head.startswith(b"ID3"):  # its size has seven bits to the byte
             at += 10 + sum(byte % 128 << 7 * place for place, byte in enumerate(reversed(head[6:])))
+        elif only_start:
+            break
         else:
             sync = _SYNC.search(read_at(at + 1, _SEARCH_BYTES))
             step = 1 + (sync.start() if sync else _SEARCH_BYTES - 1)
@@ -140,7 +155,7 @@ def _good_frames(read_at: ReadAt, survey: _Survey) -> Iterator[bytes]:
             yield read_at(at, min(_SEARCH_BYTES, end - at))
 
 
-def _with_gaps(pieces: Pieces, gaps: deque[tuple[int, int]]) -> Pieces:
+def _with_gaps(pieces: Pieces, gaps: deque[tuple[int, int]], is_cut_short: bool) -> Pieces:
     """Each of `gaps` is the frames of audio before it, and how many it lacks."""
     done = 0
     for samples, rate in (piece for piece in pieces if isinstance(piece, Piece)):
@@ -151,3 +166,5 @@ def _with_gaps(pieces: Pieces, gaps: deque[tuple[int, int]]) -> Pieces:
             samples, done = samples[at - done :], at
         yield Piece(samples, rate)
         done += len(samples)
+    if is_cut_short:
+        yield Gap()

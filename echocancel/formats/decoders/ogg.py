@@ -32,7 +32,8 @@ _PRE_SKIP = slice(10, 12)  # in Opus' first packet: the encoder's delay
 # Samples in a frame for each configuration in a packet's first byte (RFC 6716, section 3.1).
 _OPUS_FRAMES = (*(480, 960, 1920, 2880) * 3, *(480, 960) * 2, *(120, 240, 480, 960) * 4)
 # Recorders of calls stamp pages from the network's clock, which skips over lost packets and silences.
-_MIN_SKIP = 480  # 10 ms, the shortest packet that calls use
+_MIN_SKIP_SECONDS = 0.01  # the shortest packet that calls use
+_VORBIS_RATE, _VORBIS_BLOCKS = slice(12, 16), slice(28, 29)  # in its first packet
 
 
 class _Page(NamedTuple):
@@ -57,7 +58,7 @@ class _Run:
     end: int
     after_loss: bool
     granule: int = -1
-    expected: int | None = None  # the granule that its packets add up to, in Opus
+    expected: int | None = None  # the granule that its packets add up to
 
 
 @dataclass
@@ -72,6 +73,7 @@ class Link:
     breaks_off: bool = False  # within a page
     _last: _Page | None = None
     _header_packets: int = 0
+    _last_block: int = 0  # of Vorbis, in samples
 
     @property
     def is_native(self) -> bool:
@@ -106,14 +108,30 @@ class Link:
     def _extend(self, page: _Page, lost: bool) -> None:
         run = self.runs[-1] if self.runs else None
         settled = page.granule >= 0 and page.segments[-1:] != bytes([_FULL_SEGMENT])
+        samples = _opus_samples(page) if self.is_opus else self._vorbis_samples(page)
         if run and run.expected is not None:
-            run.expected += _opus_samples(page)
-            lost |= settled and page.granule - run.expected >= _MIN_SKIP
+            run.expected += samples
+            lost |= settled and page.granule - run.expected >= _MIN_SKIP_SECONDS * self._granule_rate
         if run is None or lost:
             self.runs.append(run := _Run(page.start, page.end, lost))
         run.end, run.granule = page.end, max(run.granule, page.granule)
-        if run.expected is None and settled and self.is_opus:
+        if run.expected is None and settled and self.is_native:
             run.expected = page.granule
+
+    @property
+    def _granule_rate(self) -> int:
+        return _OPUS_RATE if self.is_opus else int.from_bytes(self.headers[0].body[_VORBIS_RATE], "little")
+
+    def _vorbis_samples(self, page: _Page) -> int:
+        """How long the packets that begin in this page last. Blocks overlap by half.
+
+        A packet's second bit is taken to choose the short block or the long, as libvorbis and FFmpeg have it.
+        """
+        exponents, samples = int.from_bytes(self.headers[0].body[_VORBIS_BLOCKS]), 0
+        for first, _ in _packet_heads(page):
+            block = 1 << (exponents >> 4 if first & 2 else exponents & 15)
+            samples, self._last_block = samples + (self._last_block + block) // 4, block
+        return samples
 
 
 def links(file: Path) -> list[Link]:
@@ -189,10 +207,16 @@ def _checksum(page: bytes) -> bytes:
 
 def _opus_samples(page: _Page) -> int:
     """How long the packets that begin in this page last."""
-    samples, at, begins = 0, 0, not page.flags & _CONTINUED
+    return sum(
+        _OPUS_FRAMES[contents >> 3] * (1, 2, 2, more & 63)[contents & 3]
+        for contents, more in _packet_heads(page)
+    )
+
+
+def _packet_heads(page: _Page) -> Iterator[bytes]:
+    """The first two bytes of each packet that begins in this page."""
+    at, begins = 0, not page.flags & _CONTINUED
     for size in page.segments:
         if begins and size:
-            contents, more = page.body[at : at + 2].ljust(2, b"\0")
-            samples += _OPUS_FRAMES[contents >> 3] * (1, 2, 2, more & 63)[contents & 3]
+            yield page.body[at : at + 2].ljust(2, b"\0")
         at, begins = at + size, size < _FULL_SEGMENT
-    return samples

@@ -2,26 +2,14 @@
 
 from pathlib import Path
 
-from echocancel.formats.headers import BYTE_ORDERS, HEAD_BYTES, MAX_PADDING, find_chunk, is_metadata
+from echocancel.formats.headers import BYTE_ORDERS, MAX_PADDING, is_metadata, promised_bytes
 from echocancel.formats.pipes import Tap
 from echocancel.formats.raw import RawFormat
 from echocancel.formats.recording import Gap, Pieces, Recording
-from echocancel.formats.wav import FORMAT_BYTES, wav_layout
+from echocancel.formats.wav import plain_wav
 
 _MAX_METADATA_BYTES = 1 << 26  # a chunk that claims more is samples that happen to spell a name
 _SKIP_BYTES = 1 << 16
-
-
-def header(tap: Tap) -> tuple[RawFormat, int, int] | None:
-    """If a WAV of plain samples comes next: their layout, first byte and stated size. It reads nothing."""
-    head = tap.peek(0, HEAD_BYTES)
-    if head[:4] not in BYTE_ORDERS or head[8:] != b"WAVE":
-        return None
-    described, audio = find_chunk(tap.peek, b"fmt "), find_chunk(tap.peek, b"data")
-    if not described or not audio:
-        return None
-    layout = wav_layout(tap.peek(described.start, min(described.size, FORMAT_BYTES)), BYTE_ORDERS[head[:4]])
-    return (layout, audio.start, audio.size) if layout else None
 
 
 def describe(path: Path, tap: Tap, layout: RawFormat) -> Recording:
@@ -31,11 +19,14 @@ def describe(path: Path, tap: Tap, layout: RawFormat) -> Recording:
 
 def _pieces(tap: Tap) -> Pieces:
     """Programs that speak a sentence at a time send one WAV after another."""
-    while found := header(tap):
-        layout, start, size = found
-        order = BYTE_ORDERS[tap.peek(0, 4)]
+    while found := plain_wav(tap.peek):
+        layout, (_, start, size) = found
+        order, promised = BYTE_ORDERS[tap.peek(0, 4)], promised_bytes(tap.peek)
         _skip(tap, start)
-        yield from layout.pieces(_Samples(tap, size, order).read)
+        samples = _Samples(tap, size, order)
+        yield from layout.pieces(samples.read)
+        if start + samples.given < promised:
+            yield Gap()
         _skip_metadata(tap, order)
     if tap.peek(0, 4) in BYTE_ORDERS:
         yield Gap()
@@ -47,6 +38,7 @@ class _Samples:
     def __init__(self, tap: Tap, size: int, order: str) -> None:
         self._tap, self._size, self._order = tap, size, order
         self._left: int | None = size
+        self.given = 0
 
     def read(self, most: int) -> bytes:
         if self._left == 0:
@@ -60,6 +52,7 @@ class _Samples:
                 return b""
             self._left = None
         data = self._tap.read(most if self._left is None else min(most, self._left))
+        self.given += len(data)
         if self._left is not None:
             self._left -= len(data)
         return data

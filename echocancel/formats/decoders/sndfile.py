@@ -15,6 +15,7 @@ from echocancel.formats.commands import conversion
 from echocancel.formats.headers import Unfinished, find_chunk, native_name, reading_at, unfinished_audio
 from echocancel.formats.raw import RawFormat
 from echocancel.formats.recording import BLOCK_FRAMES, Gap, Piece, Pieces, Recording, unreadable
+from echocancel.formats.wav import plain_wav
 
 _UNKNOWN_LENGTH = 2**63 - 1  # what libsndfile reports when the header gives none
 _CAUTIOUS_FRAMES = 4_096  # where the length is unknown, the block in which the file breaks off is lost
@@ -51,6 +52,19 @@ def describe_headerless(
             yield from layout.pieces(lambda most: samples.read(min(most, end - samples.tell())))
 
     return Recording(path, layout.rate, tuple(range(layout.channels)), frames, "RAW", layout.subtype, decode)
+
+
+def describe_rare_wav(path: Path, file: Path) -> Recording | None:
+    """BW64, which libsndfile refuses, or 24 bits at the bottom of 32, which it reads 48 dB too low."""
+    with reading_at(file) as read_at:
+        found, is_bw64 = plain_wav(read_at, whole=True), read_at(0, 4) == b"BW64"
+    if not found or not (is_bw64 or found[0].padding):
+        return None
+    layout, (_, start, size) = found
+    frames = 0 if unfinished_audio(file) else min(size, file.stat().st_size - start) // layout.frame_bytes
+    return replace(
+        describe_headerless(path, file, layout, start, frames), format="RF64" if is_bw64 else "WAV"
+    )
 
 
 def despite_header(recording: Recording, file: Path, scratch: Scratch) -> Recording:
