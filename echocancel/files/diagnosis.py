@@ -7,8 +7,8 @@ from echocancel._limits import MAX_DELAY_MS
 from echocancel.calls.clipping import CLIPPED_SHARE
 from echocancel.calls.findings import Finding, clipping, out_of_reach
 from echocancel.files.echo_left import Cause, Span
-from echocancel.files.echo_tracking import MAX_STEP_SECONDS
-from echocancel.files.lining_up import BACKWARD_SMEAR, FORWARD_SMEAR
+from echocancel.files.lining_up.echo_tracking import MAX_STEP_SECONDS
+from echocancel.files.lining_up.survey import BACKWARD_SMEAR, FORWARD_SMEAR
 from echocancel.files.measuring import Levels
 from echocancel.formats.reading import Losses
 
@@ -119,16 +119,11 @@ def _why_no_echo(evidence: Evidence) -> Finding:
             "the microphone is silent",
             "check that it was not muted, and that the right channel is picked",
         )
-    in_range = (
-        f"they must start within {MAX_STEP_SECONDS} s of each other"
-        if not evidence.piped
-        else f"pipes are not lined up, so the echo must come within {evidence.max_delay_ms:.0f} ms"
-    )
     return Finding(
         "no_echo",
         "no echo of this far end was found in the microphone",
-        "with a headset that is normal; otherwise check that the files are of the same call, and that the"
-        f" delay is not out of range ({in_range})",
+        "with a headset that is normal; otherwise check that the files are of the same call, and start"
+        f" within {MAX_STEP_SECONDS} s of each other",
     )
 
 

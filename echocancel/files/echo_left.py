@@ -13,10 +13,10 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from echocancel.engine.stages.wide_search import FINGERPRINT, Fingerprinter
-from echocancel.files.echo_tracking import EchoTracker
-from echocancel.files.lining_up import Survey
+from echocancel.files.lining_up.echo_tracking import EchoTracker
+from echocancel.files.lining_up.shifting import is_step
+from echocancel.files.lining_up.survey import Survey
 from echocancel.files.measuring import STEPS_PER_SECOND
-from echocancel.files.shifting import is_step
 from echocancel.files.streaming import Block
 
 Cause = Literal["far_late", "delay_out_of_range", "no_far_end", "unknown"]

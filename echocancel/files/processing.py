@@ -11,10 +11,10 @@ from echocancel.files import report as reporting
 from echocancel.files.diagnosis import Evidence, diagnose
 from echocancel.files.echo_left import EchoLeft, Span
 from echocancel.files.input_pair import open_pair
-from echocancel.files.lining_up import Survey, survey
+from echocancel.files.lining_up.shifting import NO_SHIFT, find_steps, plan_shifts, shift_at
+from echocancel.files.lining_up.survey import Survey, survey
 from echocancel.files.measuring import STEPS_PER_SECOND, Levels, Timeline
 from echocancel.files.settings import Settings
-from echocancel.files.shifting import NO_SHIFT, find_steps, plan_shifts, shift_at
 from echocancel.files.streaming import Pass, learn_room
 from echocancel.files.summary import Summary
 from echocancel.formats.pipes import is_pipe

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from echocancel.files.lining_up.shifting import Shift, ShiftedReader
 from echocancel.files.measuring import STEPS_PER_SECOND, step_energies
-from echocancel.files.shifting import Shift, ShiftedReader
 from echocancel.formats.reading import Losses, Reader
 from echocancel.formats.recording import Recording
 

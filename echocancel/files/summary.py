@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from echocancel.calls.findings import Finding
-from echocancel.files.shifting import Step
+from echocancel.files.lining_up.shifting import Step
 
 
 @dataclass(frozen=True)

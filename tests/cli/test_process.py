@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from echocancel import cancel
-from tests.files.calls import DELAY_MS, call, contents, load, removed_at_end, save
+from tests.files.calls import DELAY_MS, call, contents, load, lost, removed_at_end, save
 from tests.formats.inputs import encoded, flipped, needs_ffmpeg
 
 FAR, MIC = call()
@@ -73,6 +73,15 @@ def test_takes_each_end_from_its_track_at_its_own_start_or_asks_which(command, t
     assert (summary["seconds"], summary["shift_ms"], summary["warnings"]) == (6, 0, [])
     assert summary["delay_ms"] == pytest.approx(DELAY_MS, abs=10)
     assert removed_at_end(MIC, load("out.wav")) > 15
+
+
+def test_the_summary_shows_a_step_and_the_picture_marks_it_and_the_echo_that_stays(command, tmp_path):
+    far, mic = call(16)
+    save("far.wav", lost(far, 6, 4)), save("mic.wav", mic)
+    done = command("process", "far.wav", "mic.wav", "out.wav", "--report", "run.svg")
+    assert re.search(r"steps +\+4000 ms at [5-9]\.\d s\n", done.out) and "but not everywhere" in done.out
+    assert re.search(r"warning: the far end seems to lack audio from [56]\.\d to (9|10)\.\d s", done.err)
+    assert all(words in (tmp_path / "run.svg").read_text() for words in ("+4000 ms", ">echo stays<"))
 
 
 def test_damage_is_named_and_the_echo_after_it_is_still_cancelled(command, tmp_path):

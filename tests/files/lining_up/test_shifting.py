@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from echocancel import cancel
-from echocancel.files.lining_up import Piece
-from echocancel.files.shifting import Shift, ShiftedReader, plan_shifts, shift_at
+from echocancel.files.lining_up.shifting import Shift, ShiftedReader, plan_shifts, shift_at
+from echocancel.files.lining_up.survey import Piece
 from echocancel.formats.reading import Reader, open_recording
 from tests.files.calls import DELAY_MS, RATE, call, clean, gained, lost, save
 from tests.signals import ratio_db, removed

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from echocancel.engine.stages.wide_search import FINGERPRINT, Correlation, compare_in_step, correlate
-from echocancel.files.tape import Tape
+from echocancel.files.lining_up.tape import Tape
 
 MAX_STEP_SECONDS = 60
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import soxr
 
-from echocancel.files.lining_up import survey
-from echocancel.files.shifting import find_steps, plan_shifts
+from echocancel.files.lining_up.shifting import find_steps, plan_shifts
+from echocancel.files.lining_up.survey import survey
 from echocancel.formats.reading import open_recording
 from tests.files.calls import DELAY_MS, call, gained, lost, save
 from tests.signals import echo

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from echocancel.files.lining_up import Piece
-from echocancel.files.tape import Tape
+from echocancel.files.lining_up.survey import Piece
+from echocancel.files.lining_up.tape import Tape
 from echocancel.formats.reading import Reader
 
 _LEAST_STEP_MS = 20.0  # a smaller step may be only another reflection becoming the strongest

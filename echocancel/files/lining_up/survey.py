@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from echocancel.engine.stages.wide_search import Fingerprinter
-from echocancel.files.echo_matching import RATE, Response, find_response, smear
-from echocancel.files.echo_tracking import EchoTracker, Stretch
-from echocancel.files.tape import Tape
+from echocancel.files.lining_up.echo_matching import RATE, Response, find_response, smear
+from echocancel.files.lining_up.echo_tracking import EchoTracker, Stretch
+from echocancel.files.lining_up.tape import Tape
 from echocancel.formats.reading import Reader
 from echocancel.formats.recording import Recording
 
