@@ -10,7 +10,7 @@ from collections import deque
 
 import numpy as np
 
-from echocancel.engine.samples import as_float32
+from echocancel._samples import as_float32
 from echocancel.engine.stages.resampler import Resampler
 
 SAMPLE_BYTES = 2

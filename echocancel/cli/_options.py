@@ -40,6 +40,14 @@ KeepBackground = Annotated[
         help="Leave the background at its level, for a voice detector. Default: lower it with the echo.",
     ),
 ]
+GainControl = Annotated[
+    bool | None,
+    typer.Option(
+        "--gain-control/--no-gain-control",
+        show_default=False,
+        help="Bring the near voice to -23 dBFS, whether it is quiet or loud. Default: off.",
+    ),
+]
 LineUp = Annotated[
     bool,
     typer.Option(

@@ -21,6 +21,7 @@ def batch(
     suppression: options.Suppression = None,
     noise_suppression: options.NoiseSuppression = None,
     keep_background: options.KeepBackground = None,
+    gain_control: options.GainControl = None,
     tail_ms: options.TailMs = None,
     max_delay_ms: options.MaxDelayMs = None,
     far_channel: options.FarChannel = None,

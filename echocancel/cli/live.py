@@ -58,6 +58,7 @@ def live(
     suppression: _options.Suppression = None,
     noise_suppression: _options.NoiseSuppression = None,
     keep_background: _options.KeepBackground = None,
+    gain_control: _options.GainControl = None,
     tail_ms: _options.TailMs = None,
     max_delay_ms: _options.MaxDelayMs = None,
 ) -> None:
@@ -75,6 +76,7 @@ def live(
         "suppression": suppression,
         "noise_suppression": noise_suppression,
         "keep_background": keep_background,
+        "gain_control": gain_control,
         "tail_ms": tail_ms,
         "max_delay_ms": max_delay_ms,
     }

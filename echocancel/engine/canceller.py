@@ -8,12 +8,12 @@ import numpy as np
 
 from echocancel._limits import DEFAULT_MAX_DELAY_MS
 from echocancel._locks import Rank, fork_safe_lock
+from echocancel._samples import Bytes, as_float32, from_pcm, like
 from echocancel.engine import state_file
 from echocancel.engine.catching_up import CatchingUp
 from echocancel.engine.config import checked_config, checked_play_rate
 from echocancel.engine.microphones import Microphones
 from echocancel.engine.playback_queue import PlaybackQueue
-from echocancel.engine.samples import Bytes, as_float32, from_pcm, like
 from echocancel.engine.stages.filter_bank import hop_for
 from echocancel.engine.state_file import Learned
 from echocancel.engine.stats import Stats
@@ -32,12 +32,13 @@ class EchoCanceller:
         profile: "room" for a loudspeaker and a microphone, or "line" for telephone-line echo.
         suppression: how hard to remove what the filter leaves: "off", "gentle", "normal" or "strong".
         far_channels: loudspeaker channels, 1 to 8.
-        mic_channels: microphones, 1 to 16. Each is cleaned by itself.
+        mic_channels: microphones, 1 to 16. Each is cleaned by itself, and all share one gain.
         tail_ms: the length of echo that the filter models, 16 to 2000. None is the profile's default.
         max_delay_ms: the longest delay to search for, 0 to 5000.
         noise_suppression: also remove background noise, with or without a far end. Not for "line".
         keep_background: leave the background at its level, where it would be lowered along with the echo.
             It has no effect with `noise_suppression`.
+        gain_control: bring the near voice to -23 dBFS, by up to 25 dB up or 10 down. Not for "line".
 
     Raises:
         ValueError: a setting is out of range.
@@ -55,6 +56,7 @@ class EchoCanceller:
         max_delay_ms: float = DEFAULT_MAX_DELAY_MS,
         noise_suppression: bool = False,
         keep_background: bool = False,
+        gain_control: bool = False,
     ) -> None:
         self._config = checked_config(
             sample_rate,
@@ -66,6 +68,7 @@ class EchoCanceller:
             max_delay_ms,
             noise_suppression,
             keep_background,
+            gain_control,
         )
         self._lock = fork_safe_lock(Rank.CANCELLER)
         self.reset()
@@ -181,6 +184,7 @@ class EchoCanceller:
         suppression: str | None = None,
         noise_suppression: bool | None = None,
         keep_background: bool | None = None,
+        gain_control: bool | None = None,
     ) -> Self:
         """Return a canceller for a new call in a saved room. The keywords override the saved settings.
 
@@ -193,6 +197,7 @@ class EchoCanceller:
             "suppression": suppression,
             "noise_suppression": noise_suppression,
             "keep_background": keep_background,
+            "gain_control": gain_control,
         }
         given = {name: value for name, value in overrides.items() if value is not None}
         canceller = cls(**config.settings() | given)
@@ -240,6 +245,10 @@ class EchoCanceller:
     @property
     def keep_background(self) -> bool:
         return self._config.keep_background
+
+    @property
+    def gain_control(self) -> bool:
+        return self._config.gain_control
 
     @property
     def far_channels(self) -> int:

@@ -20,6 +20,7 @@ class Config:
     max_delay_ms: float
     noise_suppression: bool = False
     keep_background: bool = False
+    gain_control: bool = False
 
     def settings(self) -> dict[str, Any]:
         """Return EchoCanceller's arguments."""
@@ -39,6 +40,7 @@ def checked_config(
     max_delay_ms: Any,
     noise_suppression: Any = False,
     keep_background: Any = False,
+    gain_control: Any = False,
 ) -> Config:
     """Return the settings as plain Python values, or raise a ValueError that says which to change."""
     profile = _choice("profile", profile, _limits.PROFILES)
@@ -47,6 +49,11 @@ def checked_config(
     if _switch("noise_suppression", noise_suppression) and profile == "line":
         raise ValueError(
             "the line profile has no noise_suppression, which needs frames and so latency; "
+            "turn it off, or use the room profile"
+        )
+    if _switch("gain_control", gain_control) and profile == "line":
+        raise ValueError(
+            "the line profile has no gain_control, which needs the room profile's voice detector; "
             "turn it off, or use the room profile"
         )
     return Config(
@@ -59,6 +66,7 @@ def checked_config(
         max_delay_ms=_number("max_delay_ms", max_delay_ms, 0, _limits.MAX_DELAY_MS),
         noise_suppression=bool(noise_suppression),
         keep_background=_switch("keep_background", keep_background),
+        gain_control=bool(gain_control),
     )
 
 

@@ -3,7 +3,8 @@
 import logging
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Protocol
+from functools import reduce
+from typing import Any, Protocol, cast
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from echocancel.engine.config import Config
 from echocancel.engine.distant_echo import DistantEcho
 from echocancel.engine.line.profile import Line
 from echocancel.engine.room.profile import Room
+from echocancel.engine.stages.filter_bank import hop_for
+from echocancel.engine.stages.gain_control import GainControl
 from echocancel.engine.stages.history import BROKEN, OUTGROWN
 from echocancel.engine.state_file import Learned
 from echocancel.engine.stats import Stats
@@ -57,9 +60,24 @@ class Microphones:
         self.paths = [_PROFILES[config.profile](config) for _ in range(config.mic_channels)]
         self.bad_samples = 0
         self._distant_echo = DistantEcho(config)
+        hop = hop_for(config.sample_rate)
+        self._gain = GainControl(hop, config.mic_channels) if config.gain_control else None
 
     def process(self, far: np.ndarray, mic: np.ndarray) -> np.ndarray:
         """Return (frames,) for one microphone, and (frames, channels) for several."""
+        gain = self._gain
+        if gain is None:
+            return self._cancel(far, mic)
+        parts = list[np.ndarray]()
+        for start in range(0, max(len(mic), 1), gain.max_frames):
+            out = self._cancel(far[start : start + gain.max_frames], mic[start : start + gain.max_frames])
+            hops = gain.hops_in(len(out))
+            cues = [cast(Room, path).stages.cues.take(hops) for path in self.paths]
+            gain.apply(reduce(np.maximum, cues), out)
+            parts.append(out)
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    def _cancel(self, far: np.ndarray, mic: np.ndarray) -> np.ndarray:
         watch = self._distant_echo
         if len(mic) < watch.until_review and len(self.paths) == 1:  # nearly every chunk, by the shortest way
             watch.note(far, mic)
@@ -83,6 +101,8 @@ class Microphones:
             status=each[0].status if delay_ms is None else "uncancelled",
             uncancelled_delay_ms=delay_ms,
             near_active=any(stats.near_active for stats in each),
+            near_probability=max(stats.near_probability for stats in each),
+            gain_db=0.0 if self._gain is None else self._gain.gain_db,
             bad_samples=self.bad_samples,
             far_underruns=far_underruns,
         )

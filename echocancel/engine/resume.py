@@ -8,7 +8,8 @@ from typing import Any
 from echocancel.engine.canceller import EchoCanceller
 from echocancel.engine.state_file import MAX_BYTES
 
-_OVERRIDABLE = ("suppression", "noise_suppression", "keep_background")  # what is learned holds for any
+# What is learned holds for any value of these.
+_OVERRIDABLE = ("suppression", "noise_suppression", "keep_background", "gain_control")
 
 
 def resume(path: str | os.PathLike[str], wanted: Mapping[str, Any]) -> EchoCanceller:

@@ -50,3 +50,12 @@ class Stats:
 
     It is negative if the far end arrives after its own echo, and else longer than `max_delay_ms`.
     """
+
+    near_probability: float = 0.0
+    """The chance, from 0 to 1, that someone has been speaking at the near end for the last 40 ms.
+
+    `near_active` turns on when it passes 0.8. The line profile gives only 0 or 1.
+    """
+
+    gain_db: float = 0.0
+    """The gain that `gain_control` gives the near voice, and 0 without it."""

@@ -16,6 +16,7 @@ _ENGINE_SETTINGS = (
     "max_delay_ms",
     "noise_suppression",
     "keep_background",
+    "gain_control",
 )
 
 
@@ -35,6 +36,7 @@ class Settings:
     raw: str | None = None  # "FORMAT,RATE,CHANNELS" of any input with no header
     noise_suppression: bool | None = None
     keep_background: bool | None = None
+    gain_control: bool | None = None
     line_up: bool = True  # shift the far end if its echo is out of the engine's range
 
     def __post_init__(self) -> None:

@@ -40,7 +40,8 @@ class Block:
     @cached_property
     def left(self) -> np.ndarray:
         """The output's energy in each step."""
-        return step_energies(self.out, self.step).sum(axis=1)
+        gains = np.array([10 ** (now.gain_db / 10) for now in self.stats])  # gain control adds no echo
+        return step_energies(self.out, self.step).sum(axis=1) / gains
 
 
 class Pass:

@@ -19,7 +19,7 @@ class LiveConfig:
     sample_rate: int | None = None  # None: that of the saved state, or else the microphone's own
     mic: str | None = None
     speaker: str | None = None
-    far: str | None = None  # a loopback input to take the far end from, in place of a loudspeaker
+    far: str | None = None  # a loopback input to take the far end from, in place of what is played
     out_device: str | None = None
     virtual_mic: bool = False
     state: str | None = None
@@ -36,9 +36,10 @@ class LiveConfig:
     record: str | None = None
     name: str | None = None
     logs_faults: bool = False
+    plays_into_far: bool = False  # with `far`, also open the loudspeaker that it listens to
 
     def __post_init__(self) -> None:
-        if self.far is not None and self.speaker is not None:
+        if self.far is not None and self.speaker is not None and not self.plays_into_far:
             raise ValueError("the far end comes either from a speaker or from a far device; give only one")
         if self.virtual_mic and self.out_device is not None:
             raise ValueError("the output goes either to a device or to a virtual microphone; give only one")

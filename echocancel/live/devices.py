@@ -156,6 +156,15 @@ def _matching(devices: list[Device], wanted: str) -> list[Device]:
     return [d for d in partial if not d.is_monitor] or partial
 
 
+def monitored_by(devices: list[Device], monitor: Device) -> Device | None:
+    """The output whose sound `monitor` carries, where its name tells."""
+    for device in devices:
+        looped_back = (monitor.name, monitor.system) == (f"{device.name} [Loopback]", device.system)
+        if device.outputs and (looped_back or monitor.pulse_name == f"{device.pulse_name}.monitor"):
+            return device
+    return None
+
+
 def monitor_of(devices: list[Device], output: Device) -> Device | None:
     """The input that carries whatever `output` plays, where there is one."""
     return next((device for device in devices if device.pulse_name == f"{output.pulse_name}.monitor"), None)

@@ -31,3 +31,5 @@ class LiveStats:
     far_late: bool = False
     status: str = "idle"
     uncancelled_delay_ms: float | None = None
+    near_probability: float = 0.0
+    gain_db: float = 0.0

@@ -5,10 +5,12 @@ import sys
 
 import numpy as np
 import pytest
+import soundfile
 
 from echocancel import cancel
 from tests.files.calls import DELAY_MS, call, contents, load, lost, removed_at_end, save
 from tests.formats.inputs import encoded, flipped, needs_ffmpeg
+from tests.signals import echo, noise, speech, voice
 
 FAR, MIC = call()
 
@@ -147,6 +149,20 @@ def test_noise_suppression_is_the_engines_and_the_line_profile_refuses_it(comman
     refused = command(*arguments, "--profile", "line")
     assert refused.code == 2
     assert re.search("line profile has no noise.suppression", refused.err)
+
+
+def test_gain_control_is_the_engines_and_does_not_count_as_echo(command):
+    far = speech(np.random.default_rng(0), 10) * (np.arange(160_000) > 64_000)
+    mic = echo(np.random.default_rng(1), far) + np.pad(voice(4, -40), (0, 96_000))
+    mic += noise(np.random.default_rng(2), len(mic), -70)
+    for name, audio in ("far.wav", far), ("mic.wav", mic):
+        soundfile.write(name, audio, 16000, "FLOAT")
+    removed = [
+        json.loads(command("process", "far.wav", "mic.wav", "out.wav", "--json", flag).out)["echo_removed_db"]
+        for flag in ("--no-gain-control", "--gain-control")
+    ]
+    assert np.array_equal(load("out.wav"), cancel(far, mic, 16000, gain_control=True))
+    assert removed[1] == pytest.approx(removed[0], abs=3)
 
 
 def test_keep_background_is_the_engines(command):

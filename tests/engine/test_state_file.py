@@ -71,7 +71,7 @@ def test_settings_come_from_the_file(tmp_path):
     assert (loaded.tail_ms, loaded.max_delay_ms, loaded.suppression) == (50, 100, "strong")
 
 
-@pytest.mark.parametrize("switch", ["noise_suppression", "keep_background"])
+@pytest.mark.parametrize("switch", ["noise_suppression", "keep_background", "gain_control"])
 def test_a_switch_is_saved_and_can_be_overridden(tmp_path, switch):
     EchoCanceller(RATE, **{switch: True}).save(tmp_path / "room.npz")
     assert getattr(EchoCanceller.load(tmp_path / "room.npz").fork(), switch)
@@ -84,6 +84,7 @@ def test_every_format_still_opens_converged(profile, version):
     canceller = EchoCanceller.load(RELEASED / f"format-{version}-{profile}.npz")
     assert not canceller.noise_suppression
     assert canceller.keep_background == (version >= 3)
+    assert canceller.gain_control == (version >= 3 and profile == "room")
     assert canceller.stats.delay_ms == pytest.approx(150, abs=5)
     assert removed_in_first_second(canceller, *call(2)) > 20
 

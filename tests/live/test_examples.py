@@ -1,9 +1,14 @@
+import base64
+import json
+import threading
+
 import numpy as np
 import pytest
 import soundfile
+import soxr
 
 from tests.live.programs import ROOT, finish, python, small_room
-from tests.signals import echo, noise, ratio_db, speech
+from tests.signals import echo, noise, ratio_db, speech, voice
 
 EXAMPLES, RATE = ROOT / "docs" / "examples", 16_000
 
@@ -27,6 +32,46 @@ def test_the_agent_stops_for_a_voice_and_not_for_its_own(jack, tmp_path):
     with jack.room(small_room(rng), near + noise(rng, len(near), -75)) as track:
         assert "Interrupted" in run_example("agent.py", "reply.wav", "room", cwd=tmp_path)
         assert 2.5 < len(np.trim_zeros(track("speaker"))) / RATE < 14
+
+
+def mock_service(connection, reply, events):
+    """Sends its reply at once, reports 100 ms of loud input as speech, and hangs up on any other event."""
+    for chunk in np.array_split(np.int16(32767 * reply), 40):
+        delta = base64.b64encode(chunk.tobytes()).decode()
+        connection.send(
+            json.dumps({"type": "response.output_audio.delta", "item_id": "reply", "delta": delta})
+        )
+    loud_blocks = 0
+    for event in map(json.loads, connection):
+        if event["type"] != "input_audio_buffer.append":
+            events.append(event)
+            return
+        block = np.frombuffer(base64.b64decode(event["audio"]), np.int16)
+        loud_blocks = loud_blocks + 1 if block.std() > 300 else 0
+        if loud_blocks == 5:
+            connection.send(json.dumps({"type": "input_audio_buffer.speech_started"}))
+
+
+def test_the_realtime_client_tells_its_service_how_much_was_heard(jack, tmp_path):
+    serve = pytest.importorskip("websockets.sync.server").serve
+    rng, events = np.random.default_rng(0), []
+    reply = soundfile.read(ROOT / "samples/call_far.wav")[0][: 3 * RATE]
+    reply = np.tile(soxr.resample(reply, RATE, 24_000), 6) + noise(rng, 18 * 24_000, -70)
+    near = np.r_[np.zeros(2 * RATE), voice(16, -24)]
+    with (
+        serve(lambda connection: mock_service(connection, reply, events), "127.0.0.1", 0) as server,
+        jack.room(small_room(rng), near + noise(rng, len(near), -75)) as track,
+    ):
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        run_example(
+            "realtime_client.py", f"ws://127.0.0.1:{server.socket.getsockname()[1]}", "room", cwd=tmp_path
+        )
+        played_ms = 1000 * np.count_nonzero(track("speaker")) / RATE
+    assert 2000 < played_ms < 17_000
+    heard = pytest.approx(played_ms, abs=40)
+    assert events == [
+        {"type": "conversation.item.truncate", "item_id": "reply", "content_index": 0, "audio_end_ms": heard}
+    ]
 
 
 def test_the_engine_runs_in_ones_own_callback(jack, tmp_path):

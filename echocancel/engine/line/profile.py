@@ -43,6 +43,7 @@ class Line:
         left = float((verdict["error_level"] + SILENCE) / (verdict["mic_level"] + SILENCE))
         converged = left < loop.CONVERGED and self.stages.filter.now[0]["subtracted"] > 0
         delay = place["offset"] + np.abs(self.stages.filter.main).argmax() if converged else place["delay"]
+        near_active = bool(self.stages.suppressor.now[0]["near_left"])
         return Stats(
             status=STATUS[self.stages.echo.state],
             delay_ms=1000 * float(delay) / self._rate if delay >= 0 else None,
@@ -50,7 +51,8 @@ class Line:
             erle_db=float(-10 * np.log10(left)),
             converged=bool(converged),
             far_active=bool(verdict["far_active"]),
-            near_active=bool(self.stages.suppressor.now[0]["near_left"]),
+            near_active=near_active,
+            near_probability=float(near_active),
         )
 
     def echo_path(self) -> np.ndarray:

@@ -62,6 +62,7 @@ from echocancel.engine.room.subtractor.subtractor import (
     strongest_tap,
     subtract,
 )
+from echocancel.engine.stages.cues import Cues, add_cue, new_cues
 from echocancel.engine.stages.echo_state import (
     EchoState,
     echo_delay,
@@ -86,6 +87,7 @@ class Stages(NamedTuple):
     subtractor: Subtractor
     post_filter: PostFilter
     meter: Meter
+    cues: Cues
     estimator: DelayEstimator
     echo: EchoState
     known: KnownPaths
@@ -109,6 +111,7 @@ def new_stages(config: Config, doublings: int = 0) -> Stages:
         subtractor=subtractor,
         post_filter=new_post_filter(bin_count(bank), config),
         meter=new_meter(),
+        cues=new_cues(config.gain_control),
         estimator=estimator,
         echo=new_echo_state(),
         known=new_known_paths(subtractor),
@@ -144,6 +147,7 @@ def _remove_echo(s: Stages, frame: Frame, searches: SearchReport) -> None:
     apply_gains(post, s.framing, frame, filtered, reports)
     measure(s.meter, reports, near_speech(post), frame.mic, filtered.error, post.output)
     synthesise(s.framing, post.output)
+    add_cue(s.cues, s.framing.output, frame.hop, near_speech(post), reports.path.expectation, far.active)
 
 
 @inlined

@@ -28,14 +28,20 @@ _SCALARS = np.dtype(
         ("out_energy", "f8"),
         ("recent_mic", "f8"),
         ("recent_error", "f8"),
-        ("sure_hops", "i8"),
+        ("hops", "i8"),
         ("hangover_hops", "i8"),
     ]
 )
 
 
 class Meter(NamedTuple):
+    chances: np.ndarray  # (_ONSET_HOPS,): of near speech in the last hops, as a ring
     now: np.ndarray  # (1,) of _SCALARS
+
+    @property
+    def near_probability(self) -> float:
+        """The chance of speech that has lasted through the onset time."""
+        return min(self.chances.tolist())
 
     @property
     def near_active(self) -> bool:
@@ -54,14 +60,17 @@ class Meter(NamedTuple):
 
 
 def new_meter() -> Meter:
-    return Meter(np.zeros(1, _SCALARS))
+    return Meter(np.zeros(_ONSET_HOPS), np.zeros(1, _SCALARS))
 
 
 @inlined
 def _detect_speech(meter: Meter, speech: float) -> None:
     now = meter.now[0]
-    now.sure_hops = now.sure_hops + 1 if speech > _SURE else 0
-    if now.sure_hops >= _ONSET_HOPS or (now.hangover_hops and speech > _DOUBTFUL):
+    meter.chances[now.hops % _ONSET_HOPS] = lasting = speech
+    now.hops += 1
+    for hop in range(_ONSET_HOPS):
+        lasting = min(lasting, meter.chances[hop])
+    if lasting > _SURE or (now.hangover_hops and speech > _DOUBTFUL):
         now.hangover_hops = _HANGOVER_HOPS
     elif now.hangover_hops:
         now.hangover_hops -= 1

@@ -59,6 +59,7 @@ class Room:
             converged=s.meter.converged,
             far_active=s.far_end.active,
             near_active=s.meter.near_active,
+            near_probability=s.meter.near_probability,
             far_late=state in EARLY,
         )
 

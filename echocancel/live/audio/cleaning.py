@@ -35,6 +35,8 @@ _ENGINE_FIGURES = (
     "far_late",
     "uncancelled_delay_ms",
     "status",
+    "near_probability",
+    "gain_db",
 )
 _ENGINE_SETTINGS = ("sample_rate", "far_channels", "mic_channels", "latency_samples", "suppression")
 _MAX_BACKLOG = 3_000  # messages for a host that is frozen: 30 s of 10 ms periods
@@ -94,8 +96,10 @@ class CleaningLoop:
             if kind == "play":
                 chunk = np.frombuffer(samples, fields["dtype"]).reshape(-1, fields["channels"])
                 player.add(chunk, fields["rate"], now)
+            elif kind == "pause":
+                player.paused = fields["paused"]
             else:
-                player.stop()
+                self._host.send("stopped", command=self._commands_taken + 1, seconds=player.stop())
             self._commands_taken += 1
         player.top_up(now)
 
@@ -156,7 +160,7 @@ class CleaningLoop:
             mic=str(plan.mic),
             far=str(plan.far),
             out=plan.out and str(plan.out),
-            plays=plan.plays,
+            plays=self._streams.player is not None,
             **{name: getattr(self._engine, name) for name in _ENGINE_SETTINGS},
         )
 
@@ -183,7 +187,8 @@ class CleaningLoop:
 
     def _call_the_roll(self) -> None:
         """When a device of a sound server is unplugged, the server moves its streams and tells nobody."""
-        used = [d for d in (self._plan.mic, self._plan.far, self._plan.out) if d and d.pulse_name]
+        plan = self._plan
+        used = [d for d in (plan.mic, plan.far, plan.out, plan.speaker) if d and d.pulse_name]
         while used and self._vanished is None:
             time.sleep(_ROLL_CALL_SECONDS)
             with suppress(OSError):  # a server that has died stops the callbacks too

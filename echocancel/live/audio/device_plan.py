@@ -8,7 +8,7 @@ from echocancel.engine import EchoCanceller
 from echocancel.engine.resume import resume_with_copy
 from echocancel.live import pulse
 from echocancel.live.config import LiveConfig
-from echocancel.live.devices import Device, choose, list_devices, monitor_of
+from echocancel.live.devices import Device, choose, list_devices, monitor_of, monitored_by
 
 _USUAL_RATE = 48_000  # for a microphone whose own rate the engine does not take
 
@@ -19,6 +19,8 @@ class DevicePlan:
     far: Device
     plays: bool  # the far device is a loudspeaker to play on, not a loopback to listen to
     out: Device | None
+    speaker: Device | None = None  # to play on, when the far device is a loopback that carries its sound
+    needs_speaker: bool = False  # it was asked for by name, so the session cannot do without it
 
     @property
     def shares_clock(self) -> bool:
@@ -50,7 +52,11 @@ def plan_devices(config: LiveConfig) -> DevicePlan:
     out = None if config.out_device is None else choose(devices, config.out_device, "output")
     if out is not None and far == monitor_of(devices, out):
         raise ValueError(f"the output to {out} would come back as the far end; choose another output")
-    return DevicePlan(mic, far, plays, out)
+    if plays or not config.plays_into_far:
+        return DevicePlan(mic, far, plays, out)
+    if config.speaker is None:
+        return DevicePlan(mic, far, plays, out, monitored_by(devices, far))
+    return DevicePlan(mic, far, plays, out, choose(devices, config.speaker, "output"), needs_speaker=True)
 
 
 def make_engine(config: LiveConfig, plan: DevicePlan) -> tuple[EchoCanceller, bytes | None]:

@@ -1,7 +1,8 @@
 """The audio process: its start, its end, and its tie to the host. The host has a new interpreter call `main`.
 
-From the host, on stdin: `open` with a `LiveConfig`, then any of `play` and `stop`, then `close`.
-To the host, on stdout: any `log`, then `ready`, `audio` for each block, `tail`, and always `end`.
+From the host, on stdin: `open` with a `LiveConfig`, then any of `play`, `pause` and `stop`, then `close`.
+To the host, on stdout: any `log`, then `ready`, `audio` for each block and `stopped` for each `stop`,
+`tail`, and always `end`.
 """
 
 import atexit

@@ -12,7 +12,7 @@ _PIECE_SECONDS = 0.1  # converted in one turn of the loop, so that a long chunk 
 # Playback starts once this much is queued, or this long after the first chunk. A program that sends small
 # chunks at the pace of speech can then be 60 ms late with one and leave no gap.
 _HEAD_START_SECONDS = 0.08
-_FADE_SECONDS = 0.005  # on `stop`; a hard cut would click
+_FADE_SECONDS = 0.005  # on `stop`, and at each end of a pause; a hard cut would click
 
 
 class Player:
@@ -20,6 +20,7 @@ class Player:
 
     def __init__(self, rate: int, far_channels: int, device_channels: int) -> None:
         self.dropouts = 0
+        self.paused = False
         self._rate, self._far_channels, self._device_channels = rate, far_channels, device_channels
         self._ring = Ring(round(_RING_SECONDS * rate), device_channels)
         self._chunks: deque[tuple[np.ndarray, int]] = deque()
@@ -29,6 +30,7 @@ class Player:
         self._cut = 0  # the callback discards the ring up to this count
         self._period = 0
         self._flowing = False
+        self._pausing = False  # the callback has seen `paused`
         self._fade = np.linspace(1, 0, round(_FADE_SECONDS * rate), dtype=np.float32)[:, None]
 
     @property
@@ -43,11 +45,14 @@ class Player:
         self._chunks.append((samples, rate))
         self._chunk_seconds += len(samples) / rate
 
-    def stop(self) -> None:
+    def stop(self) -> float:
+        """Empty the queue, and return the seconds that were in it."""
+        dropped = self.queued_seconds
         self._chunks.clear()
         self._chunk_seconds = 0.0
         self._resampler = None
         self._cut = self._ring.written
+        return dropped
 
     def top_up(self, now: float) -> None:
         """Convert some of the queue for the callback."""
@@ -63,18 +68,32 @@ class Player:
 
     def fill(self, out: Block) -> None:
         self._period = len(out)
-        stale = self._cut - self._ring.taken
-        if stale > 0:
-            fading = min(stale, len(out), len(self._fade))
-            self._ring.read_into(out[:fading])
-            out[:fading] *= self._fade[:fading]
-            out[fading:] = 0
-            self._ring.taken += stale - fading
-            self._flowing = False
+        cut, was_pausing, self._pausing = self._cut, self._pausing, self.paused
+        if cut > self._ring.taken:
+            self._fade_out(out, cut - self._ring.taken)
+            self._ring.taken = cut
+            return
+        if self._pausing:
+            self._fade_out(out, self._ring.filled)
             return
         was_flowing, self._flowing = self._flowing, self._ring.read_into(out) == len(out)
+        if was_pausing:
+            fade = self._fade_within(out)
+            out[: len(fade)] *= fade[::-1]
         if was_flowing and not self._flowing and self._chunk_seconds > _HEAD_START_SECONDS:
             self.dropouts += 1  # there was audio to play, and the loop did not convert it in time
+
+    def _fade_out(self, out: Block, most: int) -> None:
+        """Fill `out` with silence, after a fade of at most that many frames if anything was sounding."""
+        fade = self._fade_within(out[: most if self._flowing else 0])
+        self._ring.read_into(out[: len(fade)])
+        out[: len(fade)] *= fade
+        out[len(fade) :] = 0
+        self._flowing = False
+
+    def _fade_within(self, block: Block) -> Block:
+        """A ramp from 1 to 0, made steeper if the block is too short for it."""
+        return self._fade[:: -(-len(self._fade) // len(block))] if len(block) else self._fade[:0]
 
     def _convert_piece(self) -> float:
         samples, rate = self._chunks.popleft()

@@ -3,7 +3,7 @@
 import queue
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -45,6 +45,9 @@ class Streams:
         self._streams: list[_Stream] = []
         self._wake: queue.SimpleQueue[None] = queue.SimpleQueue()  # its `put` never waits
         self.sync = self._open_duplex() if plan.shares_clock else self._open_apart()
+        if plan.speaker is not None:
+            with nullcontext() if plan.needs_speaker else suppress(DeviceError):
+                self._open_speaker(plan.speaker)
         if plan.out is not None:
             self._open_outlet(plan.out)
 
@@ -109,6 +112,17 @@ class Streams:
             )
         far: Inlet = Inlet(rate, engine.sample_rate, engine.far_channels, trimmable=True)
         return TwoClockSync(far, mic, engine.sample_rate, 0.0 if plan.plays else _LOOPBACK_LEAD_SECONDS)
+
+    def _open_speaker(self, device: Device) -> None:
+        """What is played here reaches the engine through the loopback, mixed with other programs' sound."""
+
+        def play(block: Block, _now: float) -> bool:
+            player.fill(block)
+            return True
+
+        far_channels = self._engine.far_channels
+        rate, channels = self._open(play, output=(device, min(far_channels, device.outputs)))
+        player = self.player = Player(rate, far_channels, channels)
 
     def _open_outlet(self, device: Device) -> None:
         def send(block: Block, _now: float) -> bool:

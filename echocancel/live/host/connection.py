@@ -28,6 +28,7 @@ from echocancel.live.stats import LiveStats
 
 _START_SECONDS = 120  # a small board is slow to import NumPy, and a Bluetooth device to open
 _END_SECONDS = 10  # to save the state and close the devices
+_ANSWER_SECONDS = 0.25  # to a `stop`. It comes within a period, unless the devices have stalled.
 _SAMPLE_BYTES = 4
 
 
@@ -68,6 +69,7 @@ class Connection:
         self._commands_sent = self._last_stop = 0
         self._in_transit: deque[tuple[int, float]] = deque()  # number and seconds of each `play`
         self._transit_seconds = self._queued_there = 0.0
+        self._dropped: dict[int, float | None] = {}  # the answer to each `stop` that is waiting for one
         self._process = _spawn()
         self._sender = Sender(cast(io.RawIOBase, self._process.stdin))
         _connections.add(self)
@@ -114,14 +116,27 @@ class Connection:
             layout = {"dtype": samples.dtype.name, "channels": samples.shape[1], "rate": rate}
             self._sender.send("play", samples.tobytes(), **layout)
 
-    def stop_playback(self) -> None:
+    def set_paused(self, paused: bool) -> None:
         with self._changed:
             self._commands_sent += 1
-            self._last_stop = self._commands_sent
+            self._sender.send("pause", paused=paused)
+        self._sender.flush()
+
+    def stop_playback(self) -> float:
+        """Return the seconds dropped. The audio process is asked, as the figure here lags in a busy host."""
+        with self._changed:
+            estimate = self.queued_seconds
+            self._commands_sent += 1
+            command = self._last_stop = self._commands_sent
+            self._dropped[command] = None
             self._in_transit.clear()
             self._transit_seconds = self._queued_there = 0.0
             self._sender.send("stop")
         self._sender.flush()
+        with self._changed:
+            self.wait_for(lambda: not estimate or self._dropped[command] is not None, _ANSWER_SECONDS)
+            answer = self._dropped.pop(command)
+        return estimate if answer is None else answer
 
     def wait_for(self, condition: Callable[[], bool], timeout: float | None) -> bool:
         """Wait until `condition` holds or the session has ended. Returns False on a timeout."""
@@ -199,6 +214,10 @@ class Connection:
                 self._keep(samples, fields["skipped_frames"])
                 self._track_queue(fields["commands_taken"], fields["queued_seconds"])
                 self._stats = LiveStats(**fields["stats"] | {"warnings": tuple(fields["stats"]["warnings"])})
+        elif kind == "stopped":
+            with self._changed:
+                if fields["command"] in self._dropped:
+                    self._dropped[fields["command"]] = fields["seconds"]
         elif kind == "ready":
             self._opened = Opened(**fields)
         elif kind == "tail":

@@ -59,12 +59,37 @@ def test_stop_fades_out_within_one_period_and_spares_what_follows():
     player.add(np.full((10 * RATE, 1), 0.5), RATE, 0)
     for _ in range(20):
         turn(player, 1.0)
-    player.stop()
+    assert player.stop() == pytest.approx(9.8, abs=1e-3)
     assert player.queued_seconds == 0
     player.add(np.full((PERIOD, 1), -0.25), RATE, 0)
     fade = turn(player, 1.0)[:, 0]
     assert fade[0] == 0.5 and not fade[PERIOD // 2 :].any() and np.abs(np.diff(fade)).max() < 0.01
     assert np.trim_zeros(drain(player)[:, 0]).tolist() == [-0.25] * PERIOD
+
+
+@pytest.mark.parametrize("period", [64, PERIOD])
+def test_a_pause_fades_out_and_in_and_loses_nothing(period):
+    player, blocks = Player(RATE, 1, 1), np.ones((RATE // period, period, 1), np.float32)
+    player.add(np.linspace(0.4, 0.5, RATE // 2)[:, None], RATE, 0)
+    for index, block in enumerate(blocks):
+        player.paused = 5 <= index < 25
+        player.top_up(1.0)
+        player.fill(block)
+    sounding = np.flatnonzero(blocks)
+    assert not blocks[6:25].any() and len(sounding) == pytest.approx(RATE // 2, abs=2)
+    assert np.abs(np.diff(blocks.ravel()[: sounding[-1]])).max() < 0.01
+    assert player.dropouts == 0
+
+
+def test_a_stop_during_a_pause_makes_no_sound():
+    player = Player(RATE, 1, 2)
+    player.add(np.full((RATE, 1), 0.5), RATE, 0)
+    turn(player, 1.0)
+    player.paused = True
+    turn(player, 1.0)
+    assert player.stop() == pytest.approx(0.985, abs=1e-3)
+    player.paused = False
+    assert not turn(player, 1.0).any() and not turn(player, 1.0).any()
 
 
 def test_bad_samples_never_reach_the_loudspeaker():

@@ -17,7 +17,7 @@ from echocancel import EchoCanceller, LiveCanceller
 from echocancel.live.host import connection
 from tests.live.programs import FIRST_RUN, python, run, small_room
 from tests.live.rig import PATIENCE, wait_until
-from tests.signals import ratio_db, speech
+from tests.signals import noise, ratio_db, speech, voice
 from tests.test_locks import in_a_child
 
 RATE, CARD_RATE = 16_000, 48_000
@@ -105,6 +105,74 @@ def test_stop_playback_silences_the_loudspeaker_and_empties_the_queue(audio, tra
     assert audio.queued_seconds == 0
 
 
+def test_what_was_heard_and_what_was_dropped_add_up_to_the_bytes_played(audio, track):
+    start = len(track("speaker"))
+    audio.play(np.full(20 * 24_000, 3277, np.int16).tobytes(), 24_000)
+    wait_until(lambda: audio.queued_seconds < 19.8, "playback")
+    audio.pause_playback()
+    wait_until(lambda: not track("speaker")[-CARD_RATE // 5 :].any(), "the pause")
+    queued = audio.queued_seconds
+    assert not audio.wait_playback(timeout=0.1) and audio.queued_seconds == pytest.approx(queued, abs=1e-3)
+    audio.resume_playback()
+    wait_until(lambda: audio.queued_seconds < queued - 0.1, "the rest")
+    ctypes.PyDLL(None).usleep(200_000)  # this process's own figure is now stale
+    dropped = audio.stop_playback()
+    wait_until(lambda: not track("speaker")[-100:].any(), "silence")
+    assert np.count_nonzero(track("speaker", start)) / CARD_RATE + dropped == pytest.approx(20, abs=0.03)
+    assert audio.stop_playback() == 0
+
+
+def test_the_microphone_can_be_read_as_int16(audio):
+    audio.play(tone(1, RATE))
+    block = audio.read(RATE // 5, PATIENCE, dtype="int16")
+    assert block.dtype == np.int16 and block.shape == (RATE // 5,)
+    assert asyncio.run(anext(audio.blocks(dtype=np.int16))).dtype == np.int16
+    for dtype in ("float64", "pcm", None):
+        with pytest.raises(ValueError, match='"float32" or "int16"'):
+            audio.read(1, dtype=dtype)
+
+
+def test_open_lets_the_event_loop_run_and_a_cancelled_one_leaves_no_process(pulseaudio):
+    def workers():
+        return {child for child in psutil.Process().children() if not has_ended(child)} - others
+
+    async def main():
+        kept, unwanted = (asyncio.create_task(LiveCanceller.open(RATE, gain_control=True)) for _ in range(2))
+        while len(workers()) < 2:
+            await asyncio.sleep(0.01)
+        assert not kept.done() and unwanted.cancel()
+        async with await kept as audio:
+            assert len(await anext(aiter(audio))) == 320
+        await asyncio.to_thread(wait_until, lambda: not workers(), "both audio processes to end")
+
+    others = set(psutil.Process().children())
+    asyncio.run(main())
+    with pytest.raises(ValueError, match="from 8000 to 96000"):
+        asyncio.run(LiveCanceller.open(100))
+
+
+def test_with_a_monitor_it_plays_and_cancels_itself_and_another_program(pulseaudio, tmp_path):
+    music = noise(np.random.default_rng(0), 60 * RATE, -30)
+    with (
+        LiveCanceller(RATE, far="speaker.monitor", record=tmp_path) as audio,
+        pulseaudio.playing("speaker", music),
+    ):
+        audio.play(tone(60, RATE))
+        wait_until(lambda: audio.stats.converged and audio.stats.erle_db > 20, "both to be cancelled")
+    spectrum = np.abs(np.fft.rfft(soundfile.read(tmp_path / "mic.wav")[0][-RATE // 4 :], RATE))
+    assert spectrum.argmax() == pytest.approx(440, abs=4) and np.median(spectrum) > 0.5
+
+
+def test_a_loopback_of_unknown_origin_needs_its_loudspeaker_named(pulseaudio):
+    with LiveCanceller(RATE, mic="talker", far="mic") as audio:
+        with pytest.raises(ValueError, match="give speaker= as well"):
+            audio.play(tone(1, RATE))
+        assert audio.stop_playback() == 0
+    with LiveCanceller(RATE, mic="talker", far="mic", speaker="speaker") as audio:
+        audio.play(tone(60, RATE))
+        wait_until(lambda: audio.stats.far_dbfs > -30, "the tone in the loopback")
+
+
 def test_async_for_gives_blocks_of_20_ms(audio):
     async def listen():
         shapes = []
@@ -119,7 +187,8 @@ def test_async_for_gives_blocks_of_20_ms(audio):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ((b"\0\0",), "frombuffer"),
+        ((b"\0\0\0",), "odd number"),
+        (([0.0],), "PCM bytes, or a NumPy array"),
         ((np.zeros(9, np.int32),), "not int32"),
         ((np.zeros((2, 900)),), "transpose"),
         ((np.zeros(9), 0), "sample_rate"),
@@ -177,7 +246,7 @@ def has_ended(process):
     ("settings", "message"),
     [
         ({"sample_rate": 100}, "from 8000 to 96000"),
-        ({"speaker": "a", "far": "b"}, "only one"),
+        ({"out_device": "a", "virtual_mic": True}, "only one"),
         ({"buffer_ms": float("nan")}, "from 5 to 500"),
         ({"state": "no/such/room.npz"}, "does not exist"),
         ({"record": __file__}, "it is a file"),
@@ -199,6 +268,20 @@ def test_a_frozen_application_is_refused_and_not_started_again(tmp_path, monkeyp
     monkeypatch.setattr(sys, "executable", str(tmp_path / "application"))
     with pytest.raises(RuntimeError, match=r"frozen.*EchoCanceller"):
         LiveCanceller(RATE)
+
+
+def test_a_recording_with_gain_control_replays_with_the_same_bits(pulseaudio, tmp_path):
+    with (
+        LiveCanceller(RATE, mic="talker", record=tmp_path / "session", gain_control=True) as audio,
+        pulseaudio.playing("mouth", voice(60, -40)),
+    ):
+        wait_until(lambda: audio.stats.gain_db > 5 and audio.stats.near_probability > 0.9, "the gain to rise")
+        heard = audio.read(RATE // 2, dtype="int16")
+    out = soundfile.read(tmp_path / "session/out.wav", dtype="float32")[0]
+    lag = EchoCanceller(RATE).latency_samples
+    assert np.array_equal(heard[lag:], np.rint(32768 * out[: len(heard) - lag]))
+    assert run(*shlex.split((tmp_path / "session/replay.txt").read_text())[1:], cwd=tmp_path)[0] == 0
+    assert np.array_equal(soundfile.read(tmp_path / "replay.wav", dtype="float32")[0], out)
 
 
 def test_a_recording_replays_with_the_same_bits_and_a_fault_is_logged_by_name(pulseaudio, tmp_path, caplog):

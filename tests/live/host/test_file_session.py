@@ -156,6 +156,7 @@ def test_without_portaudio_it_says_what_to_install(no_server, tmp_path, monkeypa
         ("--play far.wav --record .", "something else"),
         ("--record session --out session/mic.wav", "something else"),
         ("--play far.wav --far monitor", "only one"),
+        ("--speaker room --far monitor", "only one"),
         ("--virtual-mic --out-device line", "only one"),
         ("--out nowhere/out.wav", "does not exist"),
         ("--out out.mp3", "end the name in .wav"),

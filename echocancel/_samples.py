@@ -27,11 +27,17 @@ def like(out: np.ndarray, mic: Any) -> Any:
     if is_array and mic.dtype is _FLOAT32 and mic.ndim == 1:
         return out
     if not is_array or mic.dtype.kind == "i":
-        out = np.minimum(np.maximum(np.rint(out * _INT16_SCALE), -_INT16_SCALE), _INT16_SCALE - 1)
+        out = to_int16(out)
     return (
         out.astype(mic.dtype, order="C", copy=False).reshape(mic.shape)
         if is_array
         else out.astype(_PCM).tobytes()
+    )
+
+
+def to_int16(audio: np.ndarray) -> np.ndarray:
+    return np.minimum(np.maximum(np.rint(audio * _INT16_SCALE), -_INT16_SCALE), _INT16_SCALE - 1).astype(
+        np.int16
     )
 
 

@@ -1,0 +1,1 @@
+"""Opens `LiveCanceller` again and again, and listens for the echo of its greeting."""
