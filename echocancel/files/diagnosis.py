@@ -71,6 +71,13 @@ def _echo_left(evidence: Evidence) -> Iterator[Finding]:
                 f"the far end seems to lack audio {times}, so any echo there stays",
                 "listen there, and use a whole copy of the far end if there is one",
             )
+        elif cause == "too_far_apart":
+            delay = (spans[0].delay_ms or 0.0) / 1000
+            yield Finding(
+                "far_late" if delay < 0 else "delay_out_of_range",
+                f"echo stays {times}, where the ends are {abs(delay):.1f} s apart: too far to line up",
+                f"cut about that much from the {'far end' if delay < 0 else 'microphone'} just before then",
+            )
         elif cause == "unknown":
             yield Finding(
                 "echo_left",

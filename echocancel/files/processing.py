@@ -124,7 +124,7 @@ def process_files(
 
 def _delay_ms(timeline: Timeline, surveyed: Survey, spans: list[Span]) -> float | None:
     """The last delay that the engine held, or else what the searches found."""
-    searched = [piece.last_ms for piece in surveyed.pieces[-1:]]
+    searched = [surveyed.lost.delay_ms] if surveyed.lost else [p.last_ms for p in surveyed.pieces[-1:]]
     searched = searched or [span.delay_ms for span in spans if span.delay_ms is not None]
     if not searched and timeline.converged_seconds < _PROOF_SECONDS:
         return None  # the engine tries a delay on slighter evidence than a summary should rest on

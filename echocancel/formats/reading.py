@@ -154,15 +154,16 @@ class Reader:
 
     def _cleaned(self, pieces: Pieces) -> Pieces:
         """The chosen channels, without what is not audio: a resampler would spread that."""
-        channels = np.array(self._recording.channels)
         for piece in pieces:
             if isinstance(piece, Piece):
                 # A later part with fewer channels repeats them.
-                block = piece.samples[:, channels % piece.samples.shape[1]]
-                sound = np.abs(block) <= LOUDEST
-                if not sound.all():
+                picked = [channel % piece.samples.shape[1] for channel in self._recording.channels]
+                is_all = picked == list(range(piece.samples.shape[1]))
+                block = piece.samples if is_all else piece.samples[:, picked]
+                if not np.abs(block).max(initial=0) <= LOUDEST:
+                    sound = np.abs(block) <= LOUDEST
                     self.bad_samples += int((~sound).sum())
-                    block[~sound] = 0
+                    block = np.where(sound, block, np.float32(0))
                 piece = Piece(block, piece.rate)
             yield piece
 

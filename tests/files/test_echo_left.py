@@ -67,3 +67,22 @@ def test_an_echo_in_range_that_no_filter_can_follow_is_named(tmp_path):
     (warning,) = summary.warnings
     assert warning.code == "echo_left"
     np.testing.assert_allclose(summary.echo_left, [(12.5, 20)], atol=1)
+
+
+def test_a_stall_that_is_too_long_to_line_up_is_named_with_its_size(tmp_path):
+    far, mic = call(100, rate=8000)
+    summary, _ = clean(tmp_path, far, lost(mic, 10, 80, 8000), 8000)
+    assert_warns(summary, "far_late", (10, 20))
+    assert "80.0 s apart" in summary.warnings[0].message
+
+
+def test_a_headset_that_is_plugged_in_leaves_no_echo(tmp_path):
+    near = call(20, seed=3)[0]
+    assert clean(tmp_path, FAR, np.r_[MIC[: 10 * RATE], near[10 * RATE :]])[0].warnings == ()
+
+
+def test_a_stall_while_the_near_end_talks_leaves_no_echo(tmp_path):
+    talking = np.arange(len(MIC)) // (7 * RATE) == 1
+    mic = gained(np.where(talking, call(20, seed=3)[0], MIC), 9, 2)
+    summary, _ = clean(tmp_path, FAR * ~talking, mic)
+    assert (len(summary.steps), summary.warnings) == (1, ())

@@ -221,7 +221,8 @@ class Correlation(NamedTuple):
 
     def has_certain_place(self) -> bool:
         """Whether any score is beyond chance, which is quicker to learn than where the peaks are."""
-        return bool((self.scores() > _CERTAIN).any())
+        least = (_CERTAIN * _LEAST_SPREAD) ** 2 * (self.bits + _FEW_BITS)  # before the spread is measured
+        return bool((self.votes * np.abs(self.votes) > least).any() and self.scores().max() > _CERTAIN)
 
     def greatest_votes(self) -> np.ndarray:
         """What the votes of single steps would be if every bin agreed."""

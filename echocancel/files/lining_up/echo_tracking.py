@@ -19,8 +19,9 @@ _REACH = 4_200  # 67 s either way, since the echo's own delay comes on top of th
 _SECTION = 2_048  # 33 s: long enough to show a faint echo, short enough that drift does not blur it
 _LOOK_AHEAD = 1_024  # so that a step at a section's end is judged with what follows it
 _BLOCK = 128  # 2 s, in which a clear echo scores twice what certainty needs
-_SLIVER = 200  # 3 s
+_CLEAR_PART = 192  # 3 s, in which a delay can be measured. More would let drift blur a step's size.
 _NEARBY = 16  # lags this close to an echo's may hold its reverberation
+_SHORT_STEP = 64  # 1 s. So few lags are this near that they need no more proof than the last one.
 _LONG_STEP = 256  # after this much, the section ends early, so that the reach is counted from the new lag
 _RIVAL = 0.5  # of the best peak. A far end that repeats itself gives a peak for each repeat.
 _MAX_RIVALS = 4
@@ -49,7 +50,8 @@ class Stretch(NamedTuple):
     end: int
     lag: int
     since: int  # the likeliest time at which this lag took over from the one before, up to `start`
-    sounding: int  # the fingerprints in it in which both ends have sound
+    sounding: int = 0  # the fingerprints in it in which both ends have sound
+    clear: tuple[tuple[int, int], ...] = ()  # the first and the last part in which its echo is plain
 
 
 class EchoTracker:
@@ -73,6 +75,10 @@ class EchoTracker:
         """The far end before this will not be looked at again."""
         return self.position - self._lag - _REACH
 
+    def due(self, start: int, end: int) -> np.ndarray:
+        """The far end's fingerprints whose echo would lie there, at the lag that is being followed."""
+        return self.far.cut(start - self._lag, end - self._lag)
+
     def advance(self) -> list[Stretch]:
         """Judge the next section. A stretch that goes on past it is cut, and resumes in the next."""
         start, length = self.position, min(_SECTION + _LOOK_AHEAD, self.mic.end - self.position)
@@ -88,15 +94,16 @@ class EchoTracker:
         self.position += judged
         self.mic.drop_before(self.position)
         self.far.drop_before(self.far_position)
+        cut = (section.described(one._replace(end=min(one.end, judged))) for one in found)
         return [
-            Stretch(
-                start + one.start,
-                start + min(one.end, judged),
-                latest - one.lag,
-                start + one.since,
-                section.sounding(one.lag, one.start, min(one.end, judged)),
+            one._replace(
+                start=start + one.start,
+                end=start + one.end,
+                lag=latest - one.lag,
+                since=start + one.since,
+                clear=tuple((start + first, start + last) for first, last in one.clear),
             )
-            for one in found
+            for one in cut
         ]
 
 
@@ -105,7 +112,13 @@ def _section_end(found: list[Stretch], length: int) -> int:
     end = _SECTION if length == _SECTION + _LOOK_AHEAD else length
     for one in found:
         if one.start < end < one.end:
-            end = one.end if one.end - end < _SLIVER else one.start if end - one.start < _SLIVER else end
+            end = (
+                one.end
+                if one.end - end < _CLEAR_PART
+                else one.start
+                if end - one.start < _CLEAR_PART
+                else end
+            )
     return min([end, *(one.end for one in found if abs(one.lag - _REACH) > _LONG_STEP)])
 
 
@@ -125,17 +138,18 @@ class _Section:
             return []
         gains = np.array([_gains(compared) for compared in self._compared.values()])
         costs = np.full(len(places), _NEW_COST)
+        near = np.abs(np.subtract.outer(places, places)) <= _SHORT_STEP
         if self._following:
-            costs[0] = _KNOWN_COST
+            costs[near[0]] = _KNOWN_COST
             gains[0, 0] += _KNOWN_COST * resuming
         found: list[Stretch] = []
         before, ended = _REACH if self._following else None, 0
-        for index, start, end in self._with_faint_echoes(_best_path(gains, costs)):
+        for index, start, end in self._with_faint_echoes(_best_path(gains, costs, near)):
             place, since = self._preferred(places[index], slice(start, end), before, usual), start
             if before is not None:
                 lead = (self._compared[before].votes - self._compared[place].votes)[ended:start]
                 since = ended + int(np.r_[0, np.cumsum(lead)].argmax())
-            found.append(Stretch(start, end, place, since, 0))
+            found.append(Stretch(start, end, place, since))
             before, ended = place, end
         return found
 
@@ -146,8 +160,15 @@ class _Section:
         near = self._correlate(max(stretch.start, end - _SECTION), end, first, last)
         return first + int(near.agreement.argmax())
 
-    def sounding(self, place: int, start: int, end: int) -> int:
-        return int(np.count_nonzero(self._compared[place].bits[start:end]))
+    def described(self, stretch: Stretch) -> Stretch:
+        """A stretch that the section cuts may start or end in a pause, where there is nothing to measure."""
+        compared, part = self._compared[stretch.lag], slice(stretch.start, stretch.end)
+        length = min(_CLEAR_PART, stretch.end - stretch.start)
+        sums = np.r_[0, np.cumsum(compared.votes[part])]
+        votes = sums[length:] - sums[:-length]
+        plain = stretch.start + np.flatnonzero(votes >= votes.max() - abs(votes.max()) / 2)
+        clear = tuple((start, start + length) for start in sorted({int(plain[0]), int(plain[-1])}))
+        return stretch._replace(sounding=int(np.count_nonzero(compared.bits[part])), clear=clear)
 
     def _with_faint_echoes(self, path: _Path) -> _Path:
         """An echo can be too faint to gain anything, and yet show over the whole of a gap in the path."""
@@ -164,15 +185,17 @@ class _Section:
         return correlate(self._far[start + first : end + last], self._mic[start:end])
 
     def _search(self) -> Iterator[int]:
-        """The places of echoes in the unexplained blocks: in each, in each two, and in all together."""
+        """The places of echoes in the unexplained blocks: in each half, each block, each two, and all."""
         if not self._far["changed"].any():
             return
         last = total = None
         for start in range(0, len(self._mic), _BLOCK):
             end = min(start + _BLOCK, len(self._mic))
             if self._mic["changed"][start:end].any() and not self._is_explained(start, end):
-                block = self._correlate(start, end)
-                yield from _echoes(block) or (_echoes(_summed(last, block)) if last else [])
+                halves = self._correlate(start, (start + end) // 2), self._correlate((start + end) // 2, end)
+                block = _summed(*halves)
+                found = [place for part in (*halves, block) for place in _echoes(part)]
+                yield from found or (_echoes(_summed(last, block)) if last else [])
                 last, total = block, _summed(total, block) if total else block
         if total:
             yield from _echoes(total)
@@ -248,26 +271,29 @@ def _best_span(gains: np.ndarray) -> tuple[float, int, int]:
     return float(sums[end] - sums[start]), start, end
 
 
-def _best_path(gains: np.ndarray, costs: np.ndarray) -> _Path:
-    """Return the row, start and end of the stretches of `gains` with the greatest sum, less their `costs`.
+def _best_path(gains: np.ndarray, costs: np.ndarray, near: np.ndarray) -> _Path:
+    """Return the stretches of the rows of `gains` that have the greatest sum, less their `costs`.
 
-    This is the Viterbi algorithm with the loop over time turned into running maxima. Each round allows one
-    more stretch.
+    A stretch costs only `_KNOWN_COST` after one in a row that is `near` its own. This is the Viterbi
+    algorithm with the loop over time turned into running maxima. Each round allows one more stretch.
     """
     sums = np.pad(np.cumsum(gains, axis=1), ((0, 0), (1, 0)))
-    best = np.zeros(sums.shape[1])  # of all paths up to each time
+    ending = np.full_like(sums, -np.inf)  # the best path whose last stretch is in this row, and ends now
     while True:
-        entering = best - sums - costs[:, None]
-        ending = sums + np.maximum.accumulate(entering, axis=1)
-        better = np.maximum(np.maximum.accumulate(ending.max(axis=0)), 0)
-        if np.array_equal(better, best):
+        ended = np.maximum.accumulate(ending, axis=1)
+        after_any = np.maximum(ended.max(axis=0), 0) - costs[:, None]
+        after_near = np.array([ended[rows].max(axis=0) for rows in near]) - _KNOWN_COST
+        entering = np.maximum(after_any, after_near) - sums
+        better = sums[:, 1:] + np.maximum.accumulate(entering, axis=1)[:, :-1]
+        if np.array_equal(better, ending[:, 1:]):
             break
-        best = better
-    path, end = [], len(best) - 1
-    while best[end] > 0:
-        end = int(best[: end + 1].argmax())
-        row = int(ending[:, end].argmax())
+        ending[:, 1:] = better
+    path, start, allowed = _Path(), gains.shape[1], None
+    while True:
+        ends = (ending if allowed is None else np.where(allowed[:, None], ending, -np.inf))[:, : start + 1]
+        if allowed is None and ends.max() <= 0:
+            return path[::-1]
+        end, row = divmod(int(ends.T.argmax()), len(ends))
         start = end - 1 - int(entering[row, :end][::-1].argmax())
         path.append((row, start, end))
-        end = start
-    return path[::-1]
+        allowed = near[row] if after_near[row, start] > after_any[row, start] else None

@@ -8,6 +8,7 @@ import numpy as np
 from echocancel.engine.stages.wide_search import Fingerprinter
 from echocancel.files.lining_up.echo_matching import RATE, Response, find_response, smear
 from echocancel.files.lining_up.echo_tracking import EchoTracker, Stretch
+from echocancel.files.lining_up.lost_echo import LostEcho, Trail
 from echocancel.files.lining_up.tape import Tape
 from echocancel.formats.reading import Reader
 from echocancel.formats.recording import Recording
@@ -16,7 +17,6 @@ from echocancel.formats.recording import Recording
 FORWARD_SMEAR, BACKWARD_SMEAR = 0.003, -0.03
 
 _READ_FRAMES = 8 * RATE
-_EDGE = 3 * RATE  # of a piece, in which its delay is measured. More would let drift blur a step's size.
 _SAMPLED = 16 * RATE  # of a piece, in which its smear is measured
 _SAME_ECHO_MS = 250.0  # delays this close are one echo that drifts or slips
 _ROUND_TRIP_MS = 3_000.0  # the longest after which the other side of a call sends the near voice back
@@ -45,6 +45,7 @@ class Survey:
     pieces: tuple[Piece, ...] = ()
     far_seconds: float = 0.0
     far_edge_powers: tuple[float, float] = 0.0, 0.0  # at its very start and end
+    lost: LostEcho | None = None
 
     @property
     def smear(self) -> float:
@@ -81,19 +82,21 @@ def survey(far: Recording, mic: Recording, max_delay_ms: float, progress: Callab
     tracker = EchoTracker(round(max_delay_ms * RATE / 1000 / step))
     with Reader(far, RATE, mono=True) as far_reader, Reader(mic, RATE, mono=True) as mic_reader:
         played, heard = _End(far_reader, tracker.far), _End(mic_reader, tracker.mic)
-        measurer = _Measurer(played, heard)
+        measurer, trail = _Measurer(played, heard), Trail()
         while True:
             far_wanted, mic_wanted = tracker.wanted
             played.read(tracker.far_position, far_wanted)
             heard.read(tracker.position, mic_wanted)
             if tracker.position == tracker.mic.end:
                 break
-            for stretch in tracker.advance():
+            for stretch in trail.follow(tracker):
                 measurer.add(stretch)
             progress(tracker.position * step / RATE)
         far_seconds = played.audio.end / RATE if far_reader.ended else np.inf
         edges = played.first_power, played.last_power
-        return Survey(mic_reader.frames_decoded, _without_returns(measurer.pieces), far_seconds, edges)
+    pieces = _without_returns(measurer.pieces)
+    lost = trail.look_for_echo(far, lambda: progress(tracker.position * step / RATE))
+    return Survey(mic_reader.frames_decoded, pieces, far_seconds, edges, lost)
 
 
 class _Measurer:
@@ -106,8 +109,8 @@ class _Measurer:
 
     def add(self, stretch: Stretch) -> None:
         start, end, rough, since = (self._mic.step * count for count in stretch[:4])
-        edges = [(start, start + _EDGE), (end - _EDGE, end)] if end - start > _EDGE else [(start, end)]
-        lags = [lag for edge in edges if (lag := self._exact_lag(*edge, rough)) is not None]
+        edges = self._mic.step * np.array(stretch.clear)
+        lags = [lag for at, to in edges.tolist() if (lag := self._exact_lag(at, to, rough)) is not None]
         first, last = (lags[0], lags[-1]) if lags else (rough, rough)
         first_ms, last_ms = first * 1000 / RATE, last * 1000 / RATE
         played, heard = self._lined_up(start, min(start + _SAMPLED, end), round(first))
@@ -138,20 +141,29 @@ class _Measurer:
 def _without_returns(pieces: list[Piece]) -> tuple[Piece, ...]:
     """Leave out the near voice as the other side sends it back, which lining up would have cancelled.
 
-    It comes a little before the true echo. Unlike that, it lingers in the far end or is faint there.
+    It seems to be an echo a little before the true one, with no room in it. Unlike the echo after a step,
+    it is faint in the far end and loud in the microphone, or it lingers in the far end and the true echo
+    resumes after it.
     """
     rooms = [piece for piece in pieces if piece.smear >= FORWARD_SMEAR]
-    if not rooms:
-        return tuple(pieces)
-    kept, room = list[Piece](), rooms[0]
+    kept, passed = list[Piece](), 0  # of `rooms`
     for piece in pieces:
-        faint = piece.far_power < _FAINT * room.far_power
-        if piece.smear >= FORWARD_SMEAR:
-            room = piece
-        leads = _SAME_ECHO_MS / 2 < room.last_ms - piece.first_ms < _ROUND_TRIP_MS
-        if piece is room or not (leads and (faint or piece.smear < BACKWARD_SMEAR)):
-            kept.append(piece)
+        if passed < len(rooms) and piece is rooms[passed]:
+            passed += 1
+        elif rooms and _is_return(piece, rooms[max(passed - 1, 0)], rooms[passed : passed + 1]):
+            continue
+        kept.append(piece)
     return tuple(kept)
+
+
+def _is_return(piece: Piece, room: Piece, following: list[Piece]) -> bool:
+    if not _SAME_ECHO_MS / 2 < room.last_ms - piece.first_ms < _ROUND_TRIP_MS:
+        return False
+    # The far end's power, as a share of what it was, and of what the microphone's would now call for.
+    faint = piece.far_power < _FAINT * room.far_power
+    faint &= piece.far_power * room.mic_power < _FAINT * room.far_power * piece.mic_power
+    resumes = any(abs(later.first_ms - room.last_ms) < _SAME_ECHO_MS / 2 for later in following)
+    return faint or (resumes and piece.smear < BACKWARD_SMEAR)
 
 
 def _typical(pieces: tuple[Piece, ...]) -> Piece:

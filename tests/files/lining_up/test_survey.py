@@ -116,3 +116,12 @@ def test_the_near_voice_that_the_other_side_sends_back_is_not_lined_up(tmp_path,
     far = call(24, rate=RATE)[0] * (1 - turn) + 0.2 * echo(rng, near, RATE, 400, rt60)
     found = aligned(tmp_path, far, echo(rng, far, RATE) + near)
     assert (found.shifts_ms, found.steps) == ([0], [])
+
+
+def test_a_section_that_ends_in_the_near_ends_turn_is_measured_where_its_echo_is(tmp_path):
+    far, times = call(100, rate=RATE)[0], np.arange(100 * RATE) / RATE
+    turn = np.abs(times % 32.768 - 16.384) > 13  # around the end of each section
+    mic = echo(np.random.default_rng(0), far * ~turn, RATE, 3) + turn * call(100, seed=5, rate=RATE)[0]
+    found = aligned(tmp_path, far * ~turn, mic)
+    assert found.delays_ms == pytest.approx([3] * len(found.delays_ms), abs=0.2)
+    assert (found.shifts_ms, found.steps) == ([0], [])
