@@ -13,7 +13,8 @@ RATE = 8_000  # the lowest rate of any input, and enough for the band in which s
 _SEGMENT = 2_048  # a quarter of a second, over which 500 ppm of drift slides the waveform by one sample
 _REACH = 400  # the rough lag is within 50 ms of the direct sound
 _SIZE = 2_560  # of the transform: a segment and the reach
-_CLEAR_PEAK = 30.0  # over the median of the power. Three seconds of unrelated speech seldom reach it.
+# Over the median of the power, times the seconds of audio. Unrelated speech reaches it about once in 100.
+_CLEAR_PEAK = 90.0
 _STRONG = 0.25  # of the greatest power
 _FRACTIONS = np.linspace(-1, 1, 25)  # of a sample, so that a step is exact at 96 kHz
 _PHASES = 2j * np.pi * np.fft.rfftfreq(_SIZE)  # of each bin, for an advance of one sample
@@ -46,7 +47,7 @@ def find_response(far: np.ndarray, mic: np.ndarray, before: Response | None) -> 
     power = np.fft.irfft(cross)[:, lags] ** 2
     weights = power.max(axis=1)  # segments with a clear peak count most
     summed = weights @ power
-    if summed.max() <= _CLEAR_PEAK * np.median(summed):
+    if summed.max() * len(mic) / RATE <= _CLEAR_PEAK * np.median(summed):
         return None
     peak = lags[_same_peak(summed, before) if before else summed.argmax()]
     between = (cross * np.exp(_PHASES * peak).astype(np.complex64)) @ _FRACTIONAL_ADVANCES

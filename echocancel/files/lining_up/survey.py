@@ -17,6 +17,7 @@ from echocancel.formats.recording import Recording
 FORWARD_SMEAR, BACKWARD_SMEAR = 0.003, -0.03
 
 _READ_FRAMES = 8 * RATE
+_BRIEF = 2 * RATE
 _SAMPLED = 16 * RATE  # of a piece, in which its smear is measured
 _SAME_ECHO_MS = 250.0  # delays this close are one echo that drifts or slips
 _ROUND_TRIP_MS = 3_000.0  # the longest after which the other side of a call sends the near voice back
@@ -116,6 +117,8 @@ class _Measurer:
         played, heard = self._lined_up(start, min(start + _SAMPLED, end), round(first))
         before = self.pieces[-1] if self.pieces else None
         same_echo = before and abs(first_ms - before.last_ms) < _SAME_ECHO_MS
+        if before and same_echo and before.exact and not lags and end - start < _BRIEF:
+            return  # It is a chance likeness, or else it adds nothing.
         if before and same_echo and before.end - before.start >= _SAMPLED / RATE:
             lingering = before.smear  # which saves measuring it again and again
         else:

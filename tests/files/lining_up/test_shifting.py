@@ -83,3 +83,11 @@ def test_a_step_that_the_engine_follows_is_named_and_changes_no_sample(tmp_path)
     summary, out = clean(tmp_path, FAR, mic)
     assert np.array_equal(out, cancel(np.pad(FAR, (0, RATE // 2)), mic, RATE))
     assert ([step.step_ms for step in summary.steps], summary.shift_ms) == ([500], 0)
+
+
+def test_a_step_is_exact_at_another_rate_and_with_two_channels_at_each_end(tmp_path):
+    far, mic = (np.c_[x, x / 2] for x in call(10, rate=44100))
+    mic = lost(mic, 6, 70_001 / 44100, 44100)
+    summary, out = clean(tmp_path, far, mic, 44100, suppression="off")
+    assert summary.shift_ms == pytest.approx(-70_001 / 44.1, abs=0.06)
+    assert removed(mic, out, 6.4, 7.4, 44100) > 20
