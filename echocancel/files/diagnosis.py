@@ -23,6 +23,7 @@ _USUAL_DELAY_MS = 1_500.0  # a lead longer than any echo's delay is more likely 
 class Evidence:
     seconds: float
     first_shift_ms: float
+    first_delay_ms: float
     smear: float
     levels: Levels
     echo_found: bool
@@ -136,6 +137,8 @@ def _why_no_echo(evidence: Evidence) -> Finding:
 
 def _runs_backwards(evidence: Evidence) -> bool:
     """A microphone that leads was swapped or started late. Which of the two reverberates tells them apart."""
+    if 0 <= evidence.first_delay_ms <= evidence.max_delay_ms:
+        return False  # the shift only makes room for the delay to drift
     leads_a_little = -_USUAL_DELAY_MS < evidence.first_shift_ms < 0
     return evidence.smear < (FORWARD_SMEAR if leads_a_little else BACKWARD_SMEAR)
 

@@ -91,6 +91,7 @@ def process_files(
     evidence = Evidence(
         seconds=seconds,
         first_shift_ms=shifts[0].ms,
+        first_delay_ms=surveyed.pieces[0].first_ms if surveyed.pieces else 0.0,
         smear=surveyed.smear,
         levels=levels,
         echo_found=found,

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from tests.files.calls import RATE, call, clean
+from tests.files.calls import RATE, call, clean, lost
 from tests.signals import noise
 
 FAR, MIC = call()
@@ -15,6 +15,7 @@ CALLS = {
     "very quiet": (FAR / 1000, MIC / 1000, []),
     "floats above full scale": (FAR, 7 * MIC / np.abs(MIC).max(), []),
     "microphone started just late": (FAR, MIC[RATE // 4 :], []),
+    "a bare delay that slips below zero": (FAR, lost(np.pad(FAR / 2, (80, 0)), 3, 0.012), []),
     "swapped": (MIC, FAR, ["swapped"]),
     "swapped and started apart": (MIC, np.pad(FAR, (3 * RATE, 0)), ["swapped"]),
     "swapped bare delay": (np.pad(FAR / 2, (800, 0)), FAR, ["swapped"]),
