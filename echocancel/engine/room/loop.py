@@ -8,6 +8,7 @@ from echocancel._native.decorators import entry, inlined
 from echocancel.engine.config import Config, example_config
 from echocancel.engine.room.alignment.aligner import Aligner, align, delay_of, new_aligner
 from echocancel.engine.room.alignment.drift import drift_rate, track_drift
+from echocancel.engine.room.alignment.slip import slip_report
 from echocancel.engine.room.delay.estimator import (
     DelayEstimator,
     SearchReport,
@@ -138,10 +139,23 @@ def _analyse_far_end(s: Stages, frame: Frame, searches: SearchReport) -> None:
 @inlined
 def _remove_echo(s: Stages, frame: Frame, searches: SearchReport) -> None:
     far, post = far_activity(s.far_end), s.post_filter
-    subtract(s.subtractor, s.aligner.line, s.far_end.spectra, frame.mic, far.active, has_path(s.echo))
+    subtract(
+        s.subtractor,
+        s.aligner.line,
+        s.far_end.spectra,
+        frame.mic,
+        far.active,
+        is_aligned(s.echo),
+        has_path(s.echo),
+    )
     filtered = filter_output(s.subtractor)
     reports = Reports(
-        far, path_report(s.transparent_mode, s.echo), path_fit(s.subtractor), searches, timers(s.echo)
+        far,
+        path_report(s.transparent_mode, s.echo),
+        path_fit(s.subtractor),
+        searches,
+        slip_report(s.aligner.slip),
+        timers(s.echo),
     )
     estimate_gains(post, frame, s.far_end.spectra, filtered, reports)
     apply_gains(post, s.framing, frame, filtered, reports)

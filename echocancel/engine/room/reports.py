@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from echocancel.engine.room.alignment.slip import SlipReport
 from echocancel.engine.room.delay.estimator import SearchReport
 from echocancel.engine.room.echo_path.transparent_mode import PathReport
 from echocancel.engine.room.far_end import FarActivity
@@ -14,4 +15,5 @@ class Reports(NamedTuple):
     path: PathReport
     fit: PathFit
     searches: SearchReport
+    slips: SlipReport
     timers: Timers  # for `suppressor.legacy` alone

@@ -5,7 +5,7 @@ ends are reduced to their phases in 32 bins. For each lag, a running sum of the 
 only where one end is an echo of the other. A lag's score is that sum's power over what chance would give.
 
 It works in steps of two hops, on one far frame and two of the microphone's. Each step costs one complex
-multiply-add for each bin and lag.
+multiply-add for each bin and lag. A lag that nearly makes a finding is remembered, so bursts of echo add up.
 """
 
 from typing import NamedTuple
@@ -39,6 +39,7 @@ from echocancel.engine.stages.filter_bank import OVERLAP
 BIN_STEP, HALVES = 2, 2
 NOT_FOUND = -1
 NEAR_LAGS = 12  # Reflections and loudspeakers within these 60 ms count as one echo, and not as rivals.
+_LOW = 0  # The first vector has the bins up to 1.6 kHz.
 FAR, MIC = range(2)  # The rows of `DelaySearch.peaks`.
 
 _RUMBLE_BINS = 2  # The lowest bins are left out: below 200 Hz there is little echo, and much else.
@@ -54,6 +55,11 @@ _GUESS_STEPS = 100  # After 1 s above _PLAIN_SCORE, the best lag is taken even i
 # The best lag is a finding once it has scored _CONTRAST times its best rival for _HELD_STEPS in a row. With
 # lower values of either, the search locks on to music and unrelated voices.
 _CONTRAST, _HELD_STEPS = 1.8, 6
+_ONSET = 8.0  # When the microphone rises by more than 18 dB, what was summed before is scaled down.
+_FULL_STEPS = 150  # That is done only once they have had 1.5 s to fill with noise.
+_NOISE_SCORE = 2.0  # A lag with a lower score holds nothing but noise.
+_BURST_MEMORY = 1 - 1 / 3000  # Per step, so the evidence of earlier bursts lasts 30 s.
+_BURST_CONTRAST = 1.3  # A burst counts while its lag scores this many times its best rival.
 _ONSET_SHARE = 0.2  # The echo starts at the earliest nearby lag that reaches this fraction of the best score.
 _LEAST_LAGS = 64  # The peak needs rivals to stand out from, however short the range is.
 
@@ -64,6 +70,13 @@ _SCALARS = np.dtype(
         ("candidate", "i8"),  # the best lag
         ("held", "i8"),  # steps for which it has stood out
         ("plain_steps", "i8"),  # steps for which its score has been beyond chance
+        ("age", "i8"),  # steps since the sums were empty
+        ("level", "f8"),  # the microphone's magnitude in this step,
+        ("mean_level", "f8"),  # and its mean over the steps in the sums
+        ("summed_steps", "f8"),  # how many steps that mean is worth
+        ("suspect", "i8"),  # the lag that has come nearest to a finding
+        ("excess", "f8"),  # its highest score over chance, since it last was at chance
+        ("earlier_excess", "f8"),  # the sum of those from earlier bursts
         ("score", "f8"),
         ("contrast", "f8"),  # the best score over its best rival's
     ]
@@ -79,6 +92,8 @@ class DelaySearch(NamedTuple):
     in_band: np.ndarray  # (HALVES, 16)
     cross: np.ndarray  # (lags, HALVES, 16) packed
     chance: np.ndarray  # (lags,): what the summed |cross|^2 would be if the ends were unrelated
+    # (lags,): the same, had no onset scaled it down. Only the suppressor's legacy needs it.
+    unscaled: np.ndarray
     scores: np.ndarray  # (lags,): the summed |cross|^2 over `chance`
     rows: np.ndarray  # (16, 16) scratch
     now: np.ndarray  # (1,) of _SCALARS
@@ -99,6 +114,7 @@ def new_delay_search(max_delay_samples: int, hop: int) -> DelaySearch:
         in_band=pack(np.arange(HALVES * WIDTH) >= _RUMBLE_BINS),
         cross=zeros(lags, HALVES, WIDTH, dtype=np.uint32),
         chance=zeros(lags),
+        unscaled=zeros(lags),
         scores=zeros(lags),
         rows=zeros(WIDTH, WIDTH),
         now=now,
@@ -156,12 +172,30 @@ def note_mic(
         phases = _phases(search, MIC, half, searched_bins(error, half), searched_bins(mic, half))
         store(search.mic_phases, (second, half), phases * load(rotation, half))
         weight += power(phases)
+    search.now[0].level = np.sqrt(total(power(searched_bins(mic, _LOW))))
     for lane in range(second, WIDTH, 2):
         search.mic_weights[lane] = total(weight)
 
 
 @inlined
-def _correlate(search: DelaySearch) -> None:
+def _memory(search: DelaySearch) -> float:
+    """Return the factor on the sums in this step.
+
+    The phase transform gives a quiet microphone's noise full weight. When a far louder sound begins, that
+    noise would dilute it for most of a second, and a short burst of echo would be over before it was found.
+    So the sums are then scaled down, unless they already hold evidence.
+    """
+    now = search.now[0]
+    onset = min(_ONSET * now.mean_level / (now.level + _SILENT), 1.0)
+    memory = _MEMORY * onset if now.score < _NOISE_SCORE and now.age > _FULL_STEPS else _MEMORY
+    now.age += 1
+    now.summed_steps = memory * now.summed_steps + 1
+    now.mean_level += (now.level - now.mean_level) / now.summed_steps
+    return memory
+
+
+@inlined
+def _correlate(search: DelaySearch, memory: float) -> None:
     head, steps = search.now[0].head, len(search.far_phases)
     for start in range(0, 2 * steps, WIDTH):
         for row in range(0, WIDTH, 2):
@@ -173,12 +207,13 @@ def _correlate(search: DelaySearch) -> None:
                     term = load(search.mic_phases, (second, half)) * conj(
                         load_packed(search.far_phases, (place, half))
                     )
-                    cross = _MEMORY * load_packed(search.cross, (lag, half)) + term
+                    cross = memory * load_packed(search.cross, (lag, half)) + term
                     store_packed(search.cross, (lag, half), cross)
                     score += power(cross)
                 store(search.rows, row + second, score)
-        chance = _MEMORY**2 * load(search.chance, start)
-        chance += load(search.mic_weights, 0) * load(search.far_weights, 2 * head + start)
+        weights = load(search.mic_weights, 0) * load(search.far_weights, 2 * head + start)
+        chance = memory**2 * load(search.chance, start) + weights
+        store(search.unscaled, start, _MEMORY**2 * load(search.unscaled, start) + weights)
         store(search.chance, start, chance)
         store(search.scores, start, row_totals(search.rows) / (chance + _LEAST_CHANCE))
 
@@ -194,18 +229,43 @@ def has_sound(search: DelaySearch) -> bool:
     return search.now[0].far_age < len(search.far_phases) and total(load(search.mic_weights, 0)) > 0
 
 
+@inlined
+def _earlier_evidence(search: DelaySearch, lag: int, rival: float) -> float:
+    """Return what earlier bursts add to the best lag's score. One burst may be too short for a finding."""
+    now, score = search.now[0], search.scores[lag]
+    now.earlier_excess *= _BURST_MEMORY
+    if search.scores[now.suspect] < _NOISE_SCORE:
+        now.earlier_excess, now.excess = now.earlier_excess + now.excess, 0.0
+    if score < max(_BURST_CONTRAST * rival, _CHANCE_SCORE):
+        return 0.0
+    if abs(lag - now.suspect) > 1:
+        if score - _CHANCE_SCORE < now.earlier_excess:
+            return 0.0
+        now.excess = now.earlier_excess = 0.0
+    now.suspect, now.excess = lag, max(now.excess, score - _CHANCE_SCORE)
+    return now.earlier_excess
+
+
 @kernel
 def find_delay(search: DelaySearch, steps: int) -> int:
     """End a step that stands for `steps`. Return a lag that has stood out for a while, or NOT_FOUND."""
     now, scores = search.now[0], search.scores
-    _correlate(search)
+    _correlate(search, _memory(search))
     lag = peak_of(scores, 0, search.max_lag + 1)
     rival = max(_best_in(scores, 0, lag - NEAR_LAGS), _best_in(scores, lag + NEAR_LAGS, len(scores)))
     now.score, now.contrast = scores[lag], scores[lag] / max(rival, _CHANCE_SCORE)
     now.plain_steps = now.plain_steps + steps if now.score > _PLAIN_SCORE else 0
-    steady = now.contrast > _CONTRAST and abs(lag - now.candidate) <= 1
+    evidence = now.score + _earlier_evidence(search, lag, rival)
+    steady = evidence > _CONTRAST * max(rival, _CHANCE_SCORE) and abs(lag - now.candidate) <= 1
     now.held, now.candidate = now.held + 1 if steady else 0, lag
     return lag if now.held >= _HELD_STEPS else NOT_FOUND
+
+
+@inlined
+def kept_evidence(search: DelaySearch) -> float:
+    """Return the fraction of the best lag's sums that onsets have left."""
+    lag = search.now[0].candidate
+    return (search.chance[lag] + _LEAST_CHANCE) / (search.unscaled[lag] + _LEAST_CHANCE)
 
 
 @inlined
@@ -221,11 +281,19 @@ def best_guess(search: DelaySearch) -> int:
 def reset_search(search: DelaySearch) -> None:
     """Forget the evidence, once it has been acted on."""
     now = search.now[0]
-    now.held = now.plain_steps = 0
-    now.score = now.contrast = 0.0
+    now.held = now.plain_steps = now.age = 0
+    now.score = now.contrast = now.excess = now.earlier_excess = 0.0
     fill(search.cross, 0)
     fill(search.chance, 0.0)
+    fill(search.unscaled, 0.0)
     fill(search.scores, 0.0)
+
+
+@inlined
+def forget_far(search: DelaySearch) -> None:
+    """Forget the far end's past, when it will be given at another delay from now on."""
+    fill(search.far_phases, 0)
+    fill(search.far_weights, 0.0)
 
 
 @inlined

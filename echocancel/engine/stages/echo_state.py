@@ -47,17 +47,19 @@ class Event(IntEnum):
     PATH_PRESENT = 6  # They explain some of it, at whatever gain.
     CONVERGED = 7  # They have learned the echo that a search found.
     ECHO_PLAIN = 8  # They remove so much of the microphone that no search is needed.
+    ECHO_STOPPED = 9  # The path gain has fallen to zero, and stayed there.
     # From the searches, which hear only the echo that the filter leaves.
-    KNOWN_PATH_HEARD = 9  # It matches a path that has worked before.
-    EARLY_ECHO = 10  # It comes before the far end.
-    PATH_OVERTAKEN = 11  # It comes before the far end, and the filter's own echo has gone.
-    PATH_REPLACED = 12  # It comes after the far end, and the filter's own echo has gone.
-    ECHO_ELSEWHERE = 13  # It is far from the known delay, where the filter explains nothing.
-    SECOND_ECHO = 14  # It lies at taps that have no weights.
-    PATH_ALTERED = 15  # It lies at taps that have weights.
-    SAME_ECHO = 16  # It lies at the known delay.
-    ECHO_HEARD = 17  # Any other finding.
-    SKEW_FOUND = 18  # The two ends' clocks are further apart than the drift tracker assumed.
+    KNOWN_PATH_HEARD = 10  # It matches a path that has worked before.
+    EARLY_ECHO = 11  # It comes before the far end.
+    PATH_OVERTAKEN = 12  # It comes before the far end, and the filter's own echo has gone.
+    PATH_REPLACED = 13  # It comes after the far end, and the filter's own echo has gone.
+    ECHO_UNEXPLAINED = 14  # The filter explains none of it, and it is at another delay or back from a pause.
+    SECOND_ECHO = 15  # It lies at taps that have no weights.
+    PATH_ALTERED = 16  # It lies at taps that have weights.
+    SAME_ECHO = 17  # It lies at the known delay.
+    ECHO_HEARD = 18  # Any other finding.
+    SKEW_FOUND = 19  # The two ends' clocks are further apart than the drift tracker assumed.
+    DELAY_SLIPPED = 20  # The filter's estimate matches the microphone a few milliseconds earlier or later.
 
 
 class Action(IntEnum):
@@ -71,7 +73,9 @@ class Action(IntEnum):
     NOTE_LEAD = 7  # Note by how much the echo comes before the far end.
     RESTART_SEARCH = 8  # From now on the search hears the filter's error, and not the microphone.
     FOLLOW_PATH = 9  # Read the delay from the weights, and keep the window around it.
-    CORRECT_SKEW = 10
+    FORGET_FINDINGS = 10  # What the searches hold is of an echo that has ended.
+    CORRECT_SKEW = 11
+    SLIP_WINDOW = 12  # Move the window and the weights with the echo.
 
 
 NONE_FOUND = State.IDLE, State.SEARCHING, State.NO_ECHO
@@ -107,6 +111,7 @@ TRANSITIONS = (
     Transition(Event.PATH_PRESENT, (State.TRACKING,), None, Action.FOLLOW_PATH),
     Transition(Event.PATH_PRESENT, _but(WITH_PATH, State.TRACKING), State.COASTING, Action.FOLLOW_PATH),
     Transition(Event.CONVERGED, LEARNING, State.COASTING, Action.RESTART_SEARCH),
+    Transition(Event.ECHO_STOPPED, LEARNING, None, Action.FORGET_FINDINGS),
     Transition(Event.ECHO_PLAIN, WITHOUT_PATH, State.COASTING, Action.RESTART_SEARCH),
     Transition(
         Event.KNOWN_PATH_HEARD, _but(tuple(State), State.TRACKING), State.COASTING, Action.RECALL_PATH
@@ -114,14 +119,15 @@ TRANSITIONS = (
     Transition(Event.EARLY_ECHO, WITHOUT_PATH, State.NONCAUSAL, Action.NOTE_LEAD),
     Transition(Event.PATH_OVERTAKEN, WITH_PATH, State.OVERTAKEN, Action.NOTE_LEAD),
     Transition(Event.PATH_REPLACED, WITH_PATH, State.CONVERGING, Action.REPLACE_PATH),
-    Transition(Event.ECHO_ELSEWHERE, LEARNING, State.CONVERGING, Action.PLACE_FILTER),
+    Transition(Event.ECHO_UNEXPLAINED, LEARNING, State.CONVERGING, Action.PLACE_FILTER),
     Transition(Event.SECOND_ECHO, ALIGNED, State.CONVERGING, Action.ADD_CLUSTER),
     Transition(Event.PATH_ALTERED, (State.TRACKING,), None, Action.RELEARN),
     Transition(Event.PATH_ALTERED, _but(ALIGNED_PATH, State.TRACKING), State.COASTING, Action.RELEARN),
-    Transition(Event.SAME_ECHO, LEARNING, State.CONVERGING, Action.NOTE_DELAY),
+    Transition(Event.SAME_ECHO, (State.CONVERGING,), None, Action.NOTE_DELAY),
     Transition(Event.ECHO_HEARD, (*NONE_FOUND, State.LOST, *EARLY), State.CONVERGING, Action.PLACE_FILTER),
     Transition(Event.ECHO_HEARD, (State.DORMANT,), State.COASTING),
     Transition(Event.SKEW_FOUND, ALIGNED, None, Action.CORRECT_SKEW),
+    Transition(Event.DELAY_SLIPPED, ALIGNED, None, Action.SLIP_WINDOW),
 )
 
 STATUS: dict[State, Status] = {
@@ -145,6 +151,7 @@ _EXPECTED_STEPS = 250  # A first echo is expected for 2.5 s, less and less throu
 # These count hops of 5 ms in which the far end is active.
 ABSENT_HOPS = 500  # After 2.5 s with no sign of an echo, it counts as absent.
 _FRESH_HOPS = 20  # A sign of an echo is fresh for 0.1 s.
+_PAUSE_HOPS = 100  # After 0.5 s with none, the echo has paused.
 CONVERGING_HOPS = 120  # New taps get 0.6 s to learn, before their fit counts as convergence.
 PLAIN_HOPS = 100  # The filter must remove most of the microphone for 0.5 s, if no search backs it up.
 
@@ -158,6 +165,7 @@ _SCALARS = np.dtype(
         ("state", "i8"),
         ("delay", "f8"),  # samples from the far end to the strongest echo that the filter works on
         ("early_delay", "f8"),  # the same, and negative, for an echo that comes before the far end
+        ("slipped", "f8"),  # samples by which it has slipped in this call
         ("searched_steps", "i8"),  # of loud far end since it first sounded, or was suddenly louder
         ("mean_peak", "f8"),
         ("unheard_steps", "i8"),  # of loud far end since the last sign of an echo, or since it grew louder
@@ -267,6 +275,24 @@ def has_fresh_sign(echo: EchoState) -> bool:
 
 
 @inlined
+def is_newly_placed(echo: EchoState) -> bool:
+    """Whether the filter has had its taps or weights for less than 0.1 s of far end."""
+    return echo.now[0].placed_hops < _FRESH_HOPS
+
+
+@inlined
+def has_paused(echo: EchoState) -> bool:
+    """Whether the far end has lately played without its echo, so that a filter may have unlearned it."""
+    return echo.now[0].absent_hops > _PAUSE_HOPS
+
+
+@inlined
+def looks_back(echo: EchoState) -> bool:
+    """Whether to search the delays that the call began with. An absent echo is sought there in turns."""
+    return echo.now[0].absent_hops // ABSENT_HOPS % 2 == 1
+
+
+@inlined
 def echo_delay(echo: EchoState) -> float:
     """Return the samples from the far end to its echo. They are negative if the echo comes first."""
     return echo.now[0].early_delay if is_early(echo) else echo.now[0].delay
@@ -358,6 +384,14 @@ def lengthen_delay(echo: EchoState, samples: float, limit: float) -> None:
 
 
 @inlined
+def note_slip(echo: EchoState, samples: float, limit: float) -> None:
+    """The echo has just been heard, and has stepped `samples` later."""
+    lengthen_delay(echo, samples, limit)
+    note_sign(echo)
+    echo.now[0].slipped += samples
+
+
+@inlined
 def lose_echo(echo: EchoState) -> None:
     """The far end has skipped, so the echo counts as absent until it is heard again."""
     echo.now[0].absent_hops = ABSENT_HOPS
@@ -365,14 +399,15 @@ def lose_echo(echo: EchoState) -> None:
 
 
 class Timers(NamedTuple):
-    """A copy of the timers. Only the suppressor's legacy folder reads it."""
+    """A copy of the timers and counts. Only the suppressor's legacy folder reads it."""
 
     unheard_steps: int
     absent_hops: int
     placed_hops: int
+    slipped: float
 
 
 @inlined
 def timers(echo: EchoState) -> Timers:
     now = echo.now[0]
-    return Timers(now.unheard_steps, now.absent_hops, now.placed_hops)
+    return Timers(now.unheard_steps, now.absent_hops, now.placed_hops, now.slipped)

@@ -4,14 +4,14 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from echocancel.engine.room import post_filter
-from echocancel.engine.room.alignment import drift
+from echocancel.engine.room.alignment import drift, slip
 from echocancel.engine.room.delay import envelope_search, estimator, skew_search
 from echocancel.engine.room.echo_path import control, known_paths, transparent_mode
 from echocancel.engine.room.noise import background, comfort_noise
 from echocancel.engine.room.subtractor import active_groups, mixer, path_gain, subtractor
-from echocancel.engine.room.suppressor import gain_rule, pitch_filter, voice_guard
+from echocancel.engine.room.suppressor import gain_rule, pitch_filter, residual_echo, voice_guard
 from echocancel.engine.room.suppressor.legacy import corrections, hangover, headset_prior
-from echocancel.engine.stages import delay_search
+from echocancel.engine.stages import delay_search, echo_state
 from tools.measure.ablate import stand_ins
 
 
@@ -259,11 +259,47 @@ MECHANISMS = (
         "::test_the_echo_of_a_hole_in_the_far_end_is_held_and_a_voice_is_not",
     ),
     Mechanism(
-        "hangover after a leap",
-        hangover._gain_has_leapt,
-        stand_ins.never,
+        "unsettled echo after a leap",
+        residual_echo._unsettled_share,
+        stand_ins.zero,
         f"{_ROOM}/suppressor/legacy/test_hangover.py"
         "::test_the_first_echo_after_unmuting_is_not_taken_for_a_voice",
+    ),
+    Mechanism(
+        "onsets in the phase search",
+        delay_search._memory,
+        stand_ins.steady_memory,
+        f"{_ROOM}/test_devices.py::test_an_echo_that_first_comes_late_in_the_call_is_found_at_once",
+    ),
+    Mechanism(
+        "evidence across bursts",
+        delay_search._earlier_evidence,
+        stand_ins.zero,
+        f"{_ROOM}/test_devices.py::test_bursts_that_are_each_too_short_to_find_add_up",
+    ),
+    Mechanism(
+        "gate on a young filter",
+        path_gain.gate_gain,
+        stand_ins.nothing,
+        f"{_ROOM}/test_devices.py::test_echo_that_comes_only_in_bursts_is_removed",
+    ),
+    Mechanism(
+        "slip detector",
+        slip.detect_slip,
+        stand_ins.zero,
+        f"{_ROOM}/test_devices.py::test_a_player_that_leaves_gaps_between_its_chunks_is_followed",
+    ),
+    Mechanism(
+        "looking back to the first delays",
+        echo_state.looks_back,
+        stand_ins.never,
+        f"{_ROOM}/test_devices.py::test_a_step_after_a_long_drift_is_followed",
+    ),
+    Mechanism(
+        "nonlinear echo",
+        residual_echo._learn,
+        stand_ins.nothing,
+        f"{_ROOM}/test_devices.py::test_a_case_that_rattles_with_the_bass_is_learned",
     ),
     Mechanism(
         "hangover before a spurt",

@@ -20,7 +20,7 @@ from echocancel.engine.room.echo_path.transparent_mode import TransparentMode, f
 from echocancel.engine.room.subtractor.mixer import _MIC, _around
 from echocancel.engine.room.subtractor.path_gain import PathGain, track_gain
 from echocancel.engine.room.subtractor.subtractor import FilterOutput, Subtractor, _adapt, start_filters
-from echocancel.engine.stages.delay_search import NOT_FOUND
+from echocancel.engine.stages.delay_search import _MEMORY, NOT_FOUND
 from echocancel.engine.stages.echo_state import EchoState
 from echocancel.engine.stages.filter_bank import FilterBank
 from echocancel.filters.subband import skip_update
@@ -49,6 +49,11 @@ def ones(*arguments: Any) -> Lanes:
 @inlined
 def first_argument(*arguments: Any) -> Any:
     return arguments[0]
+
+
+@inlined
+def steady_memory(*arguments: Any) -> float:
+    return _MEMORY
 
 
 @inlined
@@ -96,13 +101,8 @@ def drop_finding(c: Controlled, finding: Finding) -> None:
 
 
 @inlined
-def fixed_gain(path: PathGain, echo: np.ndarray, mic: np.ndarray, active: bool, trusted: bool) -> bool:
-    return track_gain(path, echo, mic, active, False)
-
-
-@inlined
-def keep_shadow(sub: Subtractor, mic: np.ndarray, active: bool, trusted: bool) -> None:
-    track_gain(sub.gain, sub.filters.main.echo, mic, active, trusted)
+def fixed_gain(path: PathGain, echo: np.ndarray, mic: np.ndarray, active: bool, trusted: bool) -> None:
+    track_gain(path, echo, mic, active, False)
 
 
 @inlined

@@ -15,7 +15,8 @@ import numpy as np
 from echocancel._native.decorators import inlined, kernel
 from echocancel._native.lane_math import phasor
 from echocancel._native.lanes import load
-from echocancel.engine.room.alignment.drift import Drift, new_drift
+from echocancel.engine.room.alignment.drift import Drift, expect_lag, new_drift
+from echocancel.engine.room.alignment.slip import Slip, forget_template, new_slip
 from echocancel.engine.room.framing import Framing
 from echocancel.engine.stages.filter_bank import FilterBank
 from echocancel.engine.stages.history import analyse_past
@@ -28,15 +29,15 @@ _LEAST_OFFSET = -0.4
 _SCALARS = np.dtype(
     [
         ("offset", "f8"),  # samples from the newest far frame to the window's first tap
-        ("stale", "?"),  # the window has jumped, so every tap must be analysed again
-    ],
-    align=True,
+        ("stale_taps", "i8"),  # the window has jumped, so this many of its first taps must be analysed again
+    ]
 )
 
 
 class Aligner(NamedTuple):
     line: DelayLine  # the result: the window's spectra
     drift: Drift
+    slip: Slip
     now: np.ndarray  # (1,) of _SCALARS
     taps: int
     hop: int
@@ -53,7 +54,7 @@ class Aligner(NamedTuple):
 
 def new_aligner(bank: FilterBank, channels: int, taps: int, max_offset: int) -> Aligner:
     line = new_delay_line(len(bank.frequencies), channels, taps)
-    return Aligner(line, new_drift(), np.zeros(1, _SCALARS), taps, bank.hop, max_offset)
+    return Aligner(line, new_drift(), new_slip(), np.zeros(1, _SCALARS), taps, bank.hop, max_offset)
 
 
 @kernel
@@ -62,13 +63,13 @@ def align(aligner: Aligner, framing: Framing) -> None:
     now, line, bank = aligner.now[0], aligner.line, framing.bank
     whole = round(now.offset)
     advance(line)
-    for age in range(line.length if now.stale else 1):
+    for age in range(min(max(now.stale_taps, 1), line.length)):
         for channel in range(line.spectra.shape[1]):
             analyse_past(bank, framing.history, channel, whole + age * aligner.hop, bank.spectrum)
             for block in range(len(bank.spectrum)):
                 rotation = phasor(load(bank.frequencies, block) * (whole - now.offset))
                 put_far(line, block, channel, age, load(bank.spectrum, block) * rotation)
-    now.stale = False
+    now.stale_taps = 0
 
 
 @kernel
@@ -79,7 +80,8 @@ def move_by(aligner: Aligner, hops: int) -> int:
     count = min(max(hops, earliest), int(np.floor((aligner.max_offset - now.offset) / aligner.hop)))
     if count:
         now.offset += count * aligner.hop
-        now.stale = True
+        now.stale_taps = aligner.line.length
+        forget_template(aligner.slip)
     return count
 
 
@@ -92,10 +94,11 @@ def slide(aligner: Aligner, samples: float) -> int:
 
 
 @inlined
-def jump_to(aligner: Aligner, offset: float) -> int:
-    """Like `slide`, for a step so large that the window's spectra are of no use."""
-    aligner.now[0].stale = True
-    return slide(aligner, offset - aligner.now[0].offset)
+def jump(aligner: Aligner, samples: float, taps: int) -> int:
+    """Like `slide`, for a step after which the spectra at the first `taps` are of no use."""
+    aligner.now[0].stale_taps = max(aligner.now[0].stale_taps, taps)
+    expect_lag(aligner.drift)
+    return slide(aligner, samples)
 
 
 @inlined

@@ -27,7 +27,9 @@ from echocancel.engine.stages.delay_search import (
     DelaySearch,
     best_guess,
     find_delay,
+    forget_far,
     has_sound,
+    kept_evidence,
     new_delay_search,
     note_far,
     note_mic,
@@ -42,17 +44,19 @@ EARLIEST_LAG = -1.3  # The STFT's frame covers an echo that leads the far end by
 # While the filter is tracking, the phase search runs in every second step. It runs in every fourth if the
 # filter leaves less than this fraction of the microphone's energy.
 _LITTLE_LEFT = 0.1
-_SPARE_LAGS = 20  # A range that has followed drift returns to zero when the echo is this near to its start.
+# The range moves only when it is out by this much of its length, since the searches start again.
+_RANGE_SLACK = 0.1
 # The envelope search gives no onset, so it is taken to lie this many hops before the peak.
 _ENVELOPE_ONSET = 2
 _MOST_DRIFT = 0.01  # Hops in a hop. It keeps the angle within the range of `phasor`.
 # The envelope search's lag is the likelier one if its score is above this line in the phase search's score.
 _ENVELOPE_SLOPE, _ENVELOPE_OFFSET = 1.5, 3
-_SUSPICIOUS_SCORE = 7.0  # In the phase search, a steady lag with this score is probably an echo.
+_SUSPICIOUS_CONTRAST = 1.4  # A lag that stands out this far in the phase search is probably an echo.
 
 _SCALARS = np.dtype(
     [
         ("first_lag", "i8"),  # hops from the newest far frame to the start of the searches' range
+        ("drifted", "f8"),  # hops by which drift has delayed the echo
         ("interval", "i8"),  # steps from one run of the phase search to the next
         ("envelope_idle", "?"),
     ],
@@ -87,6 +91,7 @@ class SearchReport(NamedTuple):
     phase_lag: int
     phase_score: float
     phase_contrast: float
+    phase_kept: float  # the fraction of its evidence that it has not dropped as too faint
     phase_steps: int  # for which its lag has stood out
     envelope_lag: float
     envelope_score: float
@@ -114,6 +119,7 @@ def search_report(estimator: DelayEstimator) -> SearchReport:
         phase_lag=phase.candidate,
         phase_score=phase.score,
         phase_contrast=phase.contrast,
+        phase_kept=kept_evidence(estimator.phase),
         phase_steps=phase.held,
         envelope_lag=lag,
         envelope_score=envelope.score,
@@ -123,7 +129,7 @@ def search_report(estimator: DelayEstimator) -> SearchReport:
 @inlined
 def suspects_echo(searches: SearchReport) -> bool:
     """Whether the phase search hears something like an echo, before it is sure enough for a finding."""
-    return searches.phase_score > _SUSPICIOUS_SCORE and searches.phase_steps > 0
+    return searches.phase_contrast > _SUSPICIOUS_CONTRAST
 
 
 @inlined
@@ -212,6 +218,7 @@ def restart_searches(estimator: DelayEstimator) -> None:
 @inlined
 def compensate_drift(estimator: DelayEstimator, hops: float) -> None:
     """The echo has drifted `hops` later. Keep its phases still, or the search would average them away."""
+    estimator.now[0].drifted += hops
     hops = min(max(hops, -_MOST_DRIFT), _MOST_DRIFT)
     for half in range(HALVES):
         rotation = load(estimator.rotation, half) * phasor(load(estimator.frequencies, half) * hops)
@@ -220,8 +227,15 @@ def compensate_drift(estimator: DelayEstimator, hops: float) -> None:
 
 @kernel
 def keep_in_range(estimator: DelayEstimator, lag: float) -> None:
-    """Drift can carry an echo beyond the longest delay that was asked for. Move the range with it."""
+    """Keep the echo at `lag` in the middle of the range, so that a step either way is found.
+
+    The range starts no later than drift has carried the echo. So a call without drift is always searched from
+    0 to `max_delay_ms`.
+    """
     now, size = estimator.now[0], estimator.phase.max_lag
-    if lag > now.first_lag + size or (now.first_lag and lag < now.first_lag + min(_SPARE_LAGS, size // 4)):
-        now.first_lag = max(round(lag) - size // 2, 0) if lag > size else 0
+    latest = lag if lag > size else now.drifted
+    wanted = max(round(min(lag - size / 2, latest)), 0)
+    if abs(wanted - now.first_lag) > _RANGE_SLACK * size or (now.first_lag and not wanted):
+        now.first_lag = wanted
+        forget_far(estimator.phase)
         restart_searches(estimator)

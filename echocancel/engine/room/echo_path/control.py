@@ -7,8 +7,9 @@ one place, by calling the functions of the stages that it concerns.
 from typing import NamedTuple
 
 from echocancel._native.decorators import inlined, kernel
-from echocancel.engine.room.alignment.aligner import Aligner, delay_of, jump_to, move_by, slide, tap_of
-from echocancel.engine.room.alignment.drift import drift_rate, expect_lag, set_rate, smoothed_rate
+from echocancel.engine.room.alignment.aligner import Aligner, delay_of, jump, move_by, slide, tap_of
+from echocancel.engine.room.alignment.drift import drift_rate, set_rate, smoothed_rate
+from echocancel.engine.room.alignment.slip import KnownEcho, detect_slip, forget_template
 from echocancel.engine.room.delay.estimator import (
     EARLIEST_LAG,
     DelayEstimator,
@@ -44,11 +45,14 @@ from echocancel.engine.room.subtractor.subtractor import (
     active_hops,
     clear_path,
     cover_echo,
+    filter_output,
     find_strongest_tap,
     has_weights_at,
+    is_adapting,
     is_empty,
     path_fit,
     raise_covariance,
+    resume_learning,
     set_strongest_tap,
     shift_taps,
     strongest_tap,
@@ -64,15 +68,19 @@ from echocancel.engine.stages.echo_state import (
     expects,
     fire,
     has_fresh_sign,
+    has_path,
+    has_paused,
     hears_echo,
     is_tracking,
     judge_convergence,
     lengthen_delay,
+    looks_back,
     lose_echo,
     note_delay,
     note_early_delay,
     note_placing,
     note_sign,
+    note_slip,
 )
 from echocancel.filters.subband import GROUP
 
@@ -81,18 +89,19 @@ _GAIN_DROPPED, _GAIN_GONE = 0.7, 0.3
 # The main filter's mean fit, in nepers per hop. Above the first, it has learned an echo that a search found.
 # Below the second, clocks that are far apart may be to blame, and above the third they are not.
 _CONVERGED_FIT, _SKEWED_FIT, _UNSKEWED_FIT = 30.0, 120.0, 180.0
+# In a hop with this fit, the echo has not slipped, though a voice's next period may match.
+_UNSLIPPED_FIT = 100.0
 # Fractions of the microphone's energy that the main filter leaves. Below the first, its echo is plain without
 # a search. Above the second, an echo that it lacks is louder than the one that it has.
 _PLAIN_ECHO, _LOUDER_ECHO = 0.3, 0.6
 _RECOGNITION_SCORE = 2.0  # The phase search needs this score, which is under chance, to look for known paths.
-# A known path needs the first correlation with what is heard, or the second while the path in use still
-# works.
-_CORRELATION, _CLOSE_CORRELATION = 0.66, 0.8
-_SMALL_JUMP = 2  # After a jump of more hops than this, a path explains nothing where it was.
-_SAME_DELAY = 0.01  # A jump of less than this many hops is left to the drift tracker.
-# The weights keep this much of their precision when echo is heard at their own taps.
+_CORRELATION = 0.66  # A known path must match what is heard this well.
+_SAME_DELAY = 0.01  # A path that is found less than this many hops from its place has not moved.
+_SLIP_HOPS = 5  # A slip is detected about this many hops after it has reached the microphone.
+# The drift rate takes up this much of what a slip implies, since one slip is a rough measure.
 _RELEARN_PRECISION = 0.3
 _LEAD_TAPS = 3  # The filter starts this many taps before an echo's onset, which the STFT smears.
+_STOPPED_HOPS = 10  # An echo has stopped when the path gain has been zero for 50 ms.
 _REVIEW_HOPS = 20  # The filter's progress is reviewed after every 0.1 s of far-end sound.
 _SETTLED_HOPS = 200  # A path gain that has held for 1 s goes into the weights.
 
@@ -121,6 +130,9 @@ def note_fit(c: Controlled, fit: PathFit) -> None:
     fire(c.echo, Event.PATH_FITS if fits else Event.PATH_UNCLEAR)
     if not is_tracking(c.echo):
         remember_path(c.known, c.subtractor, smoothed_rate(c.aligner.drift))
+    stopped = not fit.gain and fit.steady_hops == _STOPPED_HOPS
+    if stopped and fire(c.echo, Event.ECHO_STOPPED) == Action.FORGET_FINDINGS:
+        restart_searches(c.estimator)
 
 
 @inlined
@@ -151,8 +163,8 @@ def _event_for(c: Controlled, finding: Finding, fit: PathFit) -> int:
     worth_covering = _fits_window(c, finding) or fit.main_left > _LOUDER_ECHO
     if gone and (finding.by_phase or not fit.present) and expects(echo, Event.PATH_REPLACED):
         return Event.PATH_REPLACED
-    if not near and not fit.present and expects(echo, Event.ECHO_ELSEWHERE):
-        return Event.ECHO_ELSEWHERE
+    if not fit.present and (not near or has_paused(echo)) and expects(echo, Event.ECHO_UNEXPLAINED):
+        return Event.ECHO_UNEXPLAINED
     if not covered and finding.by_phase and worth_covering and expects(echo, Event.SECOND_ECHO):
         return Event.SECOND_ECHO
     if covered and finding.by_phase and expects(echo, Event.PATH_ALTERED):
@@ -183,8 +195,14 @@ def _learn_echo(c: Controlled, finding: Finding) -> None:
     peak = tap_of(c.aligner, finding.lag * c.aligner.hop)
     cover_echo(c.subtractor, max(_first_tap(c, finding), 0), max(peak, 0))
     raise_covariance(c.subtractor, 0.0)
+    resume_learning(c.subtractor)
     note_placing(c.echo)
-    restart_phase_search(c.estimator)
+    forget_template(c.aligner.slip)
+    searches = search_report(c.estimator)
+    if abs(searches.first_lag + searches.envelope_lag - finding.lag) > NEAR_LAGS:
+        restart_searches(c.estimator)  # The envelope search is slower, and still favours the old delay.
+    else:
+        restart_phase_search(c.estimator)
 
 
 @kernel
@@ -226,8 +244,9 @@ def _relearn(c: Controlled) -> None:
 
 @kernel
 def _act_on_finding(c: Controlled, finding: Finding) -> None:
+    fit = path_fit(c.subtractor)
+    action = fire(c.echo, _event_for(c, finding, fit))
     note_sign(c.echo)
-    action = fire(c.echo, _event_for(c, finding, path_fit(c.subtractor)))
     if action == Action.PLACE_FILTER:
         _place_filter(c, finding)
     elif action == Action.REPLACE_PATH:
@@ -238,6 +257,8 @@ def _act_on_finding(c: Controlled, finding: Finding) -> None:
         _relearn(c)
     elif action == Action.NOTE_DELAY:
         _note_echo_at(c, finding.lag * c.aligner.hop)
+        if fit.steady_hops > _STOPPED_HOPS:  # Until then, the finding may be of an echo that has just ended.
+            resume_learning(c.subtractor)
     elif action == Action.NOTE_LEAD:
         note_early_delay(c.echo, finding.lag * c.aligner.hop)
 
@@ -245,23 +266,25 @@ def _act_on_finding(c: Controlled, finding: Finding) -> None:
 @inlined
 def _recall(c: Controlled, match: Match) -> None:
     recall_path(c.known, match.path, c.subtractor)
-    shift_taps(c.subtractor, jump_to(c.aligner, match.start * c.aligner.hop))
+    shift_taps(
+        c.subtractor,
+        jump(c.aligner, match.start * c.aligner.hop - delay_of(c.aligner, 0.0), c.aligner.line.length),
+    )
     if not match.in_use:
         set_rate(c.aligner.drift, match.drift)
-    expect_lag(c.aligner.drift)
     _note_echo_at(c, match.lag * c.aligner.hop)
     note_placing(c.echo)
+    forget_template(c.aligner.slip)
     restart_searches(c.estimator)
 
 
 @kernel
 def _try_known_paths(c: Controlled) -> bool:
     """Go back to a known path if the phase search hears one. Return whether it did."""
-    fit, searches = path_fit(c.subtractor), search_report(c.estimator)
-    working = fit.present and not _has_gone(fit)
-    if working and _hops_from_echo(c, searches.first_lag + searches.phase_lag) > _SMALL_JUMP:
+    fit = path_fit(c.subtractor)
+    if fit.present and not _has_gone(fit):
         return False  # This is a second echo, which may well be like the first.
-    match = recognise_path(c.known, c.estimator, _CLOSE_CORRELATION if working else _CORRELATION)
+    match = recognise_path(c.known, c.estimator, _CORRELATION)
     unmoved = match.in_use and abs(match.start - delay_of(c.aligner, 0.0) / c.aligner.hop) < _SAME_DELAY
     if match.path == NO_PATH or unmoved or fire(c.echo, Event.KNOWN_PATH_HEARD) != Action.RECALL_PATH:
         return False
@@ -270,17 +293,8 @@ def _try_known_paths(c: Controlled) -> bool:
 
 
 @inlined
-def _keep_lead(c: Controlled) -> None:
-    """Keep some taps before the strongest one, as the echo creeps towards the window's start."""
-    if strongest_tap(c.subtractor) < _LEAD_TAPS - 1:
-        _move_window(c, -GROUP if delay_of(c.aligner, 0.0) > GROUP * c.aligner.hop else -1)
-
-
-@inlined
 def _follow_path(c: Controlled, fit: PathFit) -> None:
     _note_echo_at(c, delay_of(c.aligner, find_strongest_tap(c.subtractor)))
-    keep_in_range(c.estimator, echo_delay(c.echo) / c.aligner.hop)
-    _keep_lead(c)
     if fit.steady_hops > _SETTLED_HOPS and fit.gain != 1:
         absorb_gain(c.subtractor)
     if fit.steady_hops > _REVIEW_HOPS:
@@ -295,6 +309,7 @@ def _review(c: Controlled) -> None:
         restart_phase_search(c.estimator)
     if fit.present and fire(c.echo, Event.PATH_PRESENT) == Action.FOLLOW_PATH:
         _follow_path(c, fit)
+    keep_in_range(c.estimator, 0.0 if looks_back(c.echo) else echo_delay(c.echo) / c.aligner.hop)
 
 
 @inlined
@@ -312,6 +327,21 @@ def _watch_skew(c: Controlled, frame: Frame) -> None:
             raise_covariance(c.subtractor, 0.0)
 
 
+@inlined
+def _watch_slip(c: Controlled, frame: Frame) -> None:
+    """Follow a slip as if the player had made it. The sound that the room already holds keeps its time."""
+    if not expects(c.echo, Event.DELAY_SLIPPED):
+        return
+    aligner, sub, tap = c.aligner, c.subtractor, max(strongest_tap(c.subtractor), 0)
+    fit, learned = path_fit(sub), has_path(c.echo)
+    may_slip = hears_echo(c.echo) and not fit.stopped and not (learned and fit.fit > _UNSLIPPED_FIT)
+    path = KnownEcho(tap, filter_output(sub).echo, fit.usual_gain, may_slip, learned, is_adapting(sub))
+    hops = detect_slip(aligner.slip, aligner.line, frame.mic, path)
+    if hops and fire(c.echo, Event.DELAY_SLIPPED) == Action.SLIP_WINDOW:
+        note_slip(c.echo, hops * aligner.hop, float(aligner.max_offset))
+        shift_taps(sub, jump(aligner, hops * aligner.hop, tap + _SLIP_HOPS))
+
+
 @kernel
 def control(c: Controlled, frame: Frame, finding: Finding, far_active: bool) -> None:
     """Take the hop that the filters and the searches have just worked on, and ready them for the next."""
@@ -324,6 +354,7 @@ def control(c: Controlled, frame: Frame, finding: Finding, far_active: bool) -> 
         if active_hops(c.subtractor) % _REVIEW_HOPS == 0:
             _review(c)
         _watch_skew(c, frame)
+        _watch_slip(c, frame)
 
 
 @inlined

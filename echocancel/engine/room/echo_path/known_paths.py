@@ -1,7 +1,7 @@
 """Remembers the last two echo paths that worked, so that one which returns need not be learned again.
 
-The path in use is among them. That is how the filter follows a jump in delay: its own path is recognised at
-the new delay.
+The path in use is among them. That is how the filter follows a long jump in delay: its own path is recognised
+at the new delay.
 """
 
 from typing import NamedTuple

@@ -18,6 +18,7 @@ from echocancel.engine.stages.echo_state import (
     has_path,
     hears_echo,
     is_early,
+    is_newly_placed,
     is_plausible,
 )
 
@@ -39,6 +40,7 @@ class PathReport(NamedTuple):
     heard: bool  # it has had one in the far end's last seconds
     early: bool  # it comes before the far end
     has_path: bool  # the filter has been seen to work on it
+    recalled: bool  # it has just gone back to a known path
     delay: float  # in samples
     subtracting: float  # from 0 to 1: how much of the filters' work to use,
     suppressing: float  # how much of the suppressor's,
@@ -68,6 +70,7 @@ def path_report(mode: TransparentMode, echo: EchoState) -> PathReport:
         heard=hears_echo(echo),
         early=is_early(echo),
         has_path=has_path(echo),
+        recalled=has_path(echo) and is_newly_placed(echo),
         delay=echo_delay(echo),
         subtracting=now.subtracting,
         suppressing=now.suppressing,

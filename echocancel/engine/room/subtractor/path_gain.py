@@ -24,6 +24,9 @@ _SPREAD = 0.05  # A bin counts in full towards the fit while its error is below 
 _CUSUM_DRIFT, _CUSUM_THRESHOLD = 6.0, 14.0
 _LEAST_GAIN, _MOST_GAIN = 2e-3, 300.0  # About 50 dB either way. A fit below that range counts as no echo.
 _SETTLING_HOPS, _SETTLING_RATE = 40, 0.3  # For 0.2 s after a jump, the gain follows the fits with no test.
+# An echo has stopped when the microphone is 10 dB below it. It may be back when the microphone has risen 6 dB
+# above its mean of the last 25 ms.
+_STOPPED, _RESUMED, _QUIET_RATE = 0.1, 4.0, 0.2
 _MEAN_FIT_RATE = 0.05  # Per hop, so the mean fit spans 0.1 s of far-end sound.
 # The path is present while its mean fit is above _LEAST_MEAN_FIT, and a hop within the last 0.4 s has had a
 # fit of _PLAIN_FIT, which only a real echo reaches. After a longer gap, the path may have changed unseen.
@@ -35,6 +38,7 @@ _SCALARS = np.dtype(
         ("usual", "f8"),  # the gain at which the path last worked for a while
         ("fit", "f8"),  # nepers by which subtracting the path lowered this hop's cost
         ("mean_fit", "f8"),
+        ("quiet_energy", "f8"),  # the microphone's, for `gate_gain`
         ("cusum", "f8"),
         ("steady_hops", "i8"),  # of far-end sound since the gain last jumped
         ("unseen_hops", "i8"),  # since a plain fit
@@ -104,16 +108,42 @@ def _first_guess(echo: np.ndarray, mic: np.ndarray) -> float:
     return min(max(total(match) / (total(size) + 1e-20), 0.0), _MOST_GAIN)
 
 
-@kernel
-def track_gain(path: PathGain, echo: np.ndarray, mic: np.ndarray, active: bool, trusted: bool) -> bool:
-    """Take one hop of the `echo` estimate at a gain of 1, and return whether the gain has jumped.
+@inlined
+def has_stopped(expected: float, heard: float) -> bool:
+    return heard < _STOPPED * expected
 
-    The gain changes only if the weights are `trusted`. Until then, a poor fit is their own fault.
+
+@inlined
+def gate_gain(path: PathGain, expected: float, heard: float) -> None:
+    """Stand in for the CUSUM test while the weights are too poor for it, from the energies of one hop.
+
+    The gain is zero from when the microphone falls far below the `expected` echo, until it rises again. So a
+    filter that has had only a short burst of echo does not unlearn it in the silence that follows.
     """
-    now, jumped = path.now[0], False
+    now = path.now[0]
+    if now.gain and has_stopped(expected, heard):
+        now.gain, now.steady_hops, now.quiet_energy = 0.0, 0, heard
+    elif not now.gain and heard > _RESUMED * now.quiet_energy and not has_stopped(expected, heard):
+        now.gain, now.steady_hops = now.usual, 0
+    else:
+        now.quiet_energy += _QUIET_RATE * (heard - now.quiet_energy)
+
+
+@inlined
+def open_gate(path: PathGain) -> None:
+    path.now[0].gain = path.now[0].gain or path.now[0].usual
+
+
+@kernel
+def track_gain(path: PathGain, echo: np.ndarray, mic: np.ndarray, active: bool, trusted: bool) -> None:
+    """Take one hop of the `echo` estimate at a gain of 1.
+
+    The test runs only if the weights are `trusted`. Until then, a poor fit is their own fault.
+    """
+    now = path.now[0]
     now.unseen_hops += 1
     if not active:
-        return False
+        return
     bare_cost, cost = _cost(echo, mic, 0.0), _cost(echo, mic, now.gain)
     if trusted:
         rival = _refit(echo, mic, _refit(echo, mic, _first_guess(echo, mic)))
@@ -121,8 +151,7 @@ def track_gain(path: PathGain, echo: np.ndarray, mic: np.ndarray, active: bool, 
         if rival_cost > bare_cost - _CUSUM_DRIFT or rival < _LEAST_GAIN:
             rival, rival_cost = 0.0, bare_cost
         now.cusum = max(now.cusum + cost - rival_cost - _CUSUM_DRIFT, 0.0)
-        jumped = now.cusum > _CUSUM_THRESHOLD
-        if jumped:
+        if now.cusum > _CUSUM_THRESHOLD:
             now.gain, now.cusum, now.steady_hops, cost = rival, 0.0, 0, rival_cost
         elif now.steady_hops < _SETTLING_HOPS and rival and now.gain and rival_cost < cost:
             now.gain += _SETTLING_RATE * (rival - now.gain)
@@ -133,4 +162,3 @@ def track_gain(path: PathGain, echo: np.ndarray, mic: np.ndarray, active: bool, 
         now.unseen_hops = 0
     if now.steady_hops > _SETTLING_HOPS and is_present(path):
         now.usual = now.gain
-    return jumped

@@ -47,9 +47,12 @@ from echocancel.engine.room.subtractor.erle import new_inverse_erle, track_erle
 from echocancel.engine.room.subtractor.mixer import Mixer, mix, new_mixer
 from echocancel.engine.room.subtractor.path_gain import (
     PathGain,
+    gate_gain,
+    has_stopped,
     is_present,
     new_path_gain,
     normalise_gain,
+    open_gate,
     reset_gain,
     track_gain,
 )
@@ -87,7 +90,6 @@ _REGROUP_UPDATES = 4  # Its groups are chosen again in every fourth of those upd
 # precision.
 _SHADOW_WINS, _MAIN_CATCH_UP, _BEATEN_PRECISION = 0.46, 0.04, 0.75
 _MAIN_WINS, _SHADOW_CATCH_UP = 0.9, 0.6  # Where the main filter is ahead, that much of them is dropped.
-_LIKE_GAIN = 0.4  # The corrections stay useful if the path gain jumps by less than this ratio.
 # A bin has diverged if the main filter's error has this many times the microphone's power. Trusted weights
 # get a higher limit, because their error is more likely a change of volume, which the path gain will follow.
 _DIVERGED, _DIVERGED_TRUSTED = 2.0, 20.0
@@ -114,7 +116,9 @@ _SCALARS = np.dtype(
         ("mic_energy", "f8"),  # these three are averaged over the last 0.1 s of active hops
         ("main_energy", "f8"),
         ("error_energy", "f8"),
-    ]
+        ("stopped", "?"),
+    ],
+    align=True,
 )
 
 
@@ -174,6 +178,7 @@ class PathFit(NamedTuple):
     unseen_hops: int
     main_left: float  # the main filter's error energy over the microphone's, in the last 0.1 s of far end
     mix_left: float  # the same for the mix
+    stopped: bool  # the microphone is far below the path's echo
 
 
 def new_subtractor(blocks: int, channels: int, tail: int, span: int) -> Subtractor:
@@ -313,12 +318,16 @@ def _reset_shadow(sub: Subtractor) -> None:
 
 
 @inlined
-def _follow_gain(sub: Subtractor, mic: np.ndarray, active: bool, trusted: bool) -> None:
-    path = sub.gain.now[0]
-    before = path.gain
-    jumped = track_gain(sub.gain, sub.filters.main.echo, mic, active, trusted)
-    if jumped and not _LIKE_GAIN * before < path.gain < before / _LIKE_GAIN:
-        _reset_shadow(sub)
+def _expected_energy(sub: Subtractor, far: FarSpectra) -> float:
+    """Return the echo's energy, as the lower of two predictions that need no exact weights.
+
+    The weights' energy is too high while they are young, and the prior is too high after near speech.
+    """
+    by_weights, by_prior = lanes(0.0), lanes(0.0)
+    for block in range(sub.now[0].busy_blocks):
+        by_weights += load(sub.filters.main.energy, (NEWEST, block)) * load(sub.active.path_energy, block)
+        by_prior += load(far.aligned_power, block) * load(sub.prior.path_energy, block)
+    return min(total(by_weights) * sub.gain.now[0].usual ** 2, total(by_prior))
 
 
 @inlined
@@ -408,16 +417,29 @@ def _predict_powers(sub: Subtractor) -> None:
 
 @kernel
 def subtract(
-    sub: Subtractor, line: DelayLine, far: FarSpectra, mic: np.ndarray, far_active: bool, trusted: bool
+    sub: Subtractor,
+    line: DelayLine,
+    far: FarSpectra,
+    mic: np.ndarray,
+    far_active: bool,
+    aligned: bool,
+    trusted: bool,
 ) -> None:
-    """Take one hop of `mic`, and subtract its echo. The weights are `trusted` once they have worked."""
+    """Take one hop of `mic`, and subtract its echo.
+
+    The filter is `aligned` once it lies over an echo, and its weights are `trusted` once they have worked.
+    """
     now = sub.now[0]
     _note_sound(sub, far, mic)
     active = far_active and now.mic_power >= SILENCE  # A muted microphone says nothing about the path.
     if active:
         update_prior(sub.prior, far.aligned_power, line.spectra.shape[1], mic, now.mic_power)
     _estimate(sub, line)
-    _follow_gain(sub, mic, active, trusted)
+    expected, heard = _expected_energy(sub, far), energy(mic)
+    now.stopped = has_stopped(expected, heard)
+    if active and aligned and not trusted:
+        gate_gain(sub.gain, expected, heard)
+    track_gain(sub.gain, sub.filters.main.echo, mic, active, trusted)
     _adapt(sub, mic, far_active)
     mix(sub.mixer, mic, sub.main_error, sub.shadow_error, now.busy_blocks, sub.error)
     if active:
@@ -450,6 +472,7 @@ def path_fit(sub: Subtractor) -> PathFit:
         steady_hops=path.steady_hops,
         unseen_hops=path.unseen_hops,
         main_left=(now.main_energy + SILENCE) / (now.mic_energy + SILENCE),
+        stopped=now.stopped,
         mix_left=(now.error_energy + SILENCE) / (now.mic_energy + SILENCE),
     )
 
@@ -518,6 +541,12 @@ def find_strongest_tap(sub: Subtractor) -> float:
 @inlined
 def set_strongest_tap(sub: Subtractor, tap: int) -> None:
     sub.now[0].strongest_tap = min(max(tap, 0), len(sub.tap_energies) - 1)
+
+
+@inlined
+def resume_learning(sub: Subtractor) -> None:
+    """A search has heard the echo, so the main filter must not wait for it."""
+    open_gate(sub.gain)
 
 
 @kernel

@@ -63,7 +63,7 @@ class Feature(IntEnum):
     # Powers, against the error's.
     ECHO = 5
     EXPECTED_ECHO = 6
-    EXPECTED_RESIDUAL = 7
+    EXPECTED_RESIDUAL = 7  # by the filter's covariance and the nonlinear echo, together
     MIC = 8
     MAIN_ERROR = 9
     NOISE = 10
@@ -111,7 +111,7 @@ def _put(features: Features, feature: int, at: int, value: Lanes) -> None:
 
 @kernel
 def _describe_bands(
-    features: Features, powers: BandPowers, noise_floor: np.ndarray, mic_is_zero: bool
+    features: Features, powers: BandPowers, residual: np.ndarray, noise_floor: np.ndarray, mic_is_zero: bool
 ) -> None:
     now, means = features.now[0], powers.means
     now.error_peak = _next_peak(now.error_peak, means[ERROR])
@@ -133,7 +133,7 @@ def _describe_bands(
             (played + least_far) * far_unit,
             load(means, (ECHO, at)) * unit + 1e-3,
             load(means, (EXPECTED_ECHO, at)) * unit + 1e-3,
-            load(means, (EXPECTED_RESIDUAL, at)) * unit * 10 + 1e-3,
+            (load(means, (EXPECTED_RESIDUAL, at)) + load(residual, at)) * unit * 10 + 1e-3,
             (load(means, (MIC, at)) + least) * unit,
             (load(means, (MAIN_ERROR, at)) + least) * unit,
             floor * unit * 30,
@@ -150,8 +150,13 @@ def _describe_bands(
 
 @inlined
 def describe(
-    features: Features, powers: BandPowers, noise_floor: np.ndarray, frame: Frame, reports: Reports
+    features: Features,
+    powers: BandPowers,
+    residual: np.ndarray,
+    noise_floor: np.ndarray,
+    frame: Frame,
+    reports: Reports,
 ) -> None:
     """Take a step, and fill `features.values`."""
-    _describe_bands(features, powers, noise_floor, frame.mic_is_zero)
+    _describe_bands(features, powers, residual, noise_floor, frame.mic_is_zero)
     describe_call(features.legacy, frame, reports, features.values[BAND_FEATURES * BANDS :])

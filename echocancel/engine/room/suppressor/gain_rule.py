@@ -61,7 +61,7 @@ def _held(gain: Lanes, before: Lanes) -> Lanes:
 
 
 @inlined
-def set_gains(gains: BandGains, at: int, power: Lanes, near: Lanes, voice: Lanes, cap: float) -> None:
+def set_gains(gains: BandGains, at: int, power: Lanes, near: Lanes, voice: Lanes, cap: Lanes) -> None:
     """Take a step for the 16 bands from `at` on, which now have `power`. `cap` limits the near gain."""
     fall = minimum(load(gains.power, at) / power, 1)  # A rise in power may well be echo, so it is not held.
     store(gains.near, at, minimum(_held(near, _RELEASE * fall * load(gains.near, at)), cap))

@@ -12,7 +12,7 @@ import numpy as np
 
 from echocancel._native.decorators import inlined, kernel
 from echocancel._native.lane_math import sigmoid
-from echocancel._native.lanes import WIDTH, blocks_for, first, load, store, zeros
+from echocancel._native.lanes import WIDTH, blocks_for, first, load, minimum, store, zeros
 from echocancel.engine.room.framing import Frame
 from echocancel.engine.room.reports import Reports
 from echocancel.engine.room.suppressor.band_powers import BandPowers, new_band_powers, step_error
@@ -37,8 +37,10 @@ from echocancel.engine.room.suppressor.legacy.corrections import (
     new_corrections,
     run_rules,
     voice_mask,
+    wiener_mask,
 )
 from echocancel.engine.room.suppressor.network import MIX, NEAR, SPEECH, VOICE, Network, infer, new_network
+from echocancel.engine.room.suppressor.residual_echo import ResidualEcho, estimate_residual, new_residual_echo
 from echocancel.filters.subband import SILENCE
 
 _SCALARS = np.dtype([("speech", "f8")])  # the chance of near speech
@@ -46,6 +48,7 @@ _SCALARS = np.dtype([("speech", "f8")])  # the chance of near speech
 
 class Suppressor(NamedTuple):
     powers: BandPowers
+    residual: ResidualEcho
     features: Features
     network: Network
     corrections: Corrections
@@ -62,6 +65,7 @@ def new_suppressor(bins: int, suppression: str, denoising: bool) -> Suppressor:
     network = "detector" if suppression == "off" and not denoising else "echo"
     return Suppressor(
         powers=new_band_powers(bins),
+        residual=new_residual_echo(),
         features=new_features(),
         network=new_network(network),
         corrections=new_corrections(suppression),
@@ -91,7 +95,10 @@ def estimate_masks(
 ) -> None:
     """Run the network on a step of band powers. `over_floor` is the error's power over its noise's."""
     now, logits = suppressor.now[0], suppressor.network.logits
-    describe(suppressor.features, suppressor.powers, noise_floor, frame, reports)
+    estimate_residual(suppressor.residual, suppressor.powers, noise_floor, reports, now.speech)
+    describe(
+        suppressor.features, suppressor.powers, suppressor.residual.nonlinear, noise_floor, frame, reports
+    )
     infer(suppressor.network, suppressor.features.values)
     run_rules(suppressor.corrections, frame, reports, now.speech, over_floor)
     now.speech = min(first(sigmoid(load(logits, SPEECH))), mask_cap(suppressor.corrections))
@@ -110,13 +117,20 @@ def choose_gains(suppressor: Suppressor, depth: float, denoiser_logits: np.ndarr
     The voice gain comes from the denoiser's logits, unless there are none.
     """
     logits, corrections, speech = suppressor.network.logits, suppressor.corrections, suppressor.now[0].speech
+    residual = suppressor.residual
     for at in range(0, BANDS, WIDTH):
-        near = gain_for(near_mask(corrections, load(logits, NEAR + at)), suppressor.exponents, speech, depth)
+        power = step_error(suppressor.powers, at) + SILENCE
+        mask = minimum(
+            near_mask(corrections, load(logits, NEAR + at)), wiener_mask(load(residual.nonlinear, at), power)
+        )
+        near = gain_for(mask, suppressor.exponents, speech, depth)
+        # At a change, the last step's gain may have let its first sound pass for a voice, and must not be
+        # held.
+        most = gain_for(wiener_mask(load(residual.transient, at), power), suppressor.exponents, speech, depth)
         if len(denoiser_logits):
             mask = denoiser_mask(load(denoiser_logits, at), at)
             denoiser_speech = first(sigmoid(load(denoiser_logits, BANDS)))
             voice = gain_for(mask, DENOISER_EXPONENTS, denoiser_speech, 1.0)
         else:
             voice = gain_for(voice_mask(load(logits, VOICE + at)), VOICE_EXPONENTS, speech, 1.0)
-        power = 2 * step_error(suppressor.powers, at) + SILENCE
-        set_gains(suppressor.gains, at, power, near, voice, mask_cap(corrections))
+        set_gains(suppressor.gains, at, power, near, voice, minimum(most, mask_cap(corrections)))

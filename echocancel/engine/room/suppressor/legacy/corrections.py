@@ -6,7 +6,7 @@ import numpy as np
 
 from echocancel._native.decorators import inlined
 from echocancel._native.lane_math import sigmoid
-from echocancel._native.lanes import WIDTH, Lanes, minimum
+from echocancel._native.lanes import WIDTH, Lanes, maximum, minimum
 from echocancel.engine.room.framing import Frame
 from echocancel.engine.room.reports import Reports
 from echocancel.engine.room.suppressor.legacy.hangover import Hangover, near_cap, new_hangover
@@ -22,6 +22,9 @@ _VOICE_LIFT, _DENOISER_LIFT = 1.1, 1.2
 _TREBLE_BIAS = 0.4  # Added to the denoiser's logits for each 16 bands, because it would leave a voice dull.
 # Added to the near logits. More spares a voice, and lets more of a very late echo through.
 _HEADSET_BIAS = 5.0
+# The network has not been trained with the estimate of `residual_echo`, and hardly heeds it. So the near mask
+# is also held below a Wiener gain. The estimate is near the median, and a bin's peaks lie 7 dB above that.
+_OVER_SUBTRACTION, _LEAST_MASK = 5.0, 0.01
 
 _SCALARS = np.dtype(
     [
@@ -70,6 +73,12 @@ def _lifted(logits: Lanes, lift: float) -> Lanes:
 @inlined
 def near_mask(corrections: Corrections, logits: Lanes) -> Lanes:
     return _lifted(logits + _HEADSET_BIAS * corrections.now[0].headset, corrections.near_lift)
+
+
+@inlined
+def wiener_mask(residual: Lanes, error: Lanes) -> Lanes:
+    """Return the most that the near mask may be, where `residual_echo` expects this much of the error."""
+    return maximum(1 - _OVER_SUBTRACTION * residual / error, _LEAST_MASK)
 
 
 @inlined

@@ -1,11 +1,10 @@
 """A hand rule: caps the near end's mask at moments when echo that no filter could predict is likely.
 
-The network would take such echo for a voice. So at three moments, the near end is believed no more than it
+The network would take such echo for a voice. So at two moments, the near end is believed no more than it
 was just before:
 
 - After a hole in the far end, which is zeros from a tap that ran dry while the loudspeaker played on.
   Playback that is cut off looks the same at first, so holes count only once one has closed again.
-- After the path gain has leapt, as on unmuting.
 - Just before a talk spurt's echo is due, because a playback buffer may have grown shorter in the pause.
 """
 
@@ -19,10 +18,8 @@ from echocancel.engine.room.reports import Reports
 
 _KEPT_STEPS = 256  # Holes are remembered for 2.56 s, which is the longest delay at which they are covered.
 _LONGEST_HOLE_STEPS = 12  # A gap of more than 0.12 s is a pause.
-_HANGOVER_STEPS = 12  # The cap lasts 0.12 s after a hole or a leap, while the room still rings with its echo.
+_HANGOVER_STEPS = 12  # The cap lasts 0.12 s after a hole, while the room still rings with its echo.
 _HOLES_EXPECTED_STEPS = 3000  # Zeros count as a hole for 30 s after the last one that closed.
-# The path gain has leapt if it jumps to _LEAP times its recent peak, which halves in a quarter of a second.
-_LEAP, _GAIN_DECAY = 2.0, 0.97
 _SOONER_STEPS = 12  # A talk spurt's echo may come up to 0.12 s before it is due.
 # Per step. The mean chance of speech must be slow enough to outlast the echo's first sound.
 _SPEECH_RATE = 0.1
@@ -33,8 +30,9 @@ _SCALARS = np.dtype(
         ("gap_steps", "i8"),  # of zeros that began in the middle of a sound
         ("expecting_steps", "i8"),  # these two count down
         ("hangover_steps", "i8"),
+        ("slipped", "f8"),  # the slips so far, when this talk spurt began
+        ("sooner_steps", "f8"),  # by which its echo may come early
         ("speech", "f8"),  # the mean chance of near speech before the cap began
-        ("gain_peak", "f8"),
     ]
 )
 
@@ -69,20 +67,14 @@ def _hole_is_due(hangover: Hangover, frame: Frame, reports: Reports) -> bool:
 
 
 @inlined
-def _gain_has_leapt(hangover: Hangover, reports: Reports) -> bool:
-    now, fit = hangover.now[0], reports.fit
-    just_jumped, louder = fit.steady_hops <= 2, fit.gain > _LEAP * now.gain_peak
-    now.gain_peak = max(fit.gain, _GAIN_DECAY * now.gain_peak)
-    return just_jumped and louder and reports.path.has_path
-
-
-@inlined
-def _spurt_is_nearly_due(frame: Frame, reports: Reports) -> bool:
-    path = reports.path
+def _spurt_is_nearly_due(hangover: Hangover, frame: Frame, reports: Reports) -> bool:
+    """A player that has slipped through one talk spurt starts the next on time, and so that much sooner."""
+    now, path, step = hangover.now[0], reports.path, 2 * frame.hop
+    if not reports.far.spurt_steps:
+        now.sooner_steps = _SOONER_STEPS + max(reports.timers.slipped - now.slipped, 0.0) / step
+        now.slipped = reports.timers.slipped
     return (
-        path.has_path
-        and path.heard
-        and 0 < path.delay / (2 * frame.hop) - reports.far.spurt_steps <= _SOONER_STEPS
+        path.has_path and path.heard and 0 < path.delay / step - reports.far.spurt_steps <= now.sooner_steps
     )
 
 
@@ -90,9 +82,10 @@ def _spurt_is_nearly_due(frame: Frame, reports: Reports) -> bool:
 def near_cap(hangover: Hangover, frame: Frame, reports: Reports, speech: float) -> float:
     """Take a step, and the last step's chance of near `speech`. Return the most that the near mask may be."""
     now = hangover.now[0]
-    leapt, hole = _gain_has_leapt(hangover, reports), _hole_is_due(hangover, frame, reports)
-    now.hangover_steps = _HANGOVER_STEPS if leapt or hole else max(now.hangover_steps - 1, 0)
-    if now.hangover_steps or _spurt_is_nearly_due(frame, reports):
+    hole = _hole_is_due(hangover, frame, reports)
+    early = _spurt_is_nearly_due(hangover, frame, reports)
+    now.hangover_steps = _HANGOVER_STEPS if hole else max(now.hangover_steps - 1, 0)
+    if now.hangover_steps or early:
         return min(_MARGIN * now.speech, 1.0)
     now.speech += _SPEECH_RATE * (speech - now.speech)
     return 1.0

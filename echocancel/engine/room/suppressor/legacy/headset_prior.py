@@ -12,6 +12,7 @@ import numpy as np
 from echocancel._native.decorators import kernel
 from echocancel.engine.room.framing import Frame
 from echocancel.engine.room.reports import Reports
+from echocancel.engine.room.suppressor.legacy.inputs import diluted_score
 
 _USUAL_STEPS, _RARE_STEPS = 60, 85  # The prior grows from 0 after 0.6 s of quiet to 1 after 0.85 s.
 # In a call's first sound, a voice scores at most the first in the phase search, and an echo at least the
@@ -53,5 +54,5 @@ def headset_chance(prior: HeadsetPrior, frame: Frame, reports: Reports, over_flo
         now.ended = over_floor > _SOUND or frame.mic_is_zero
         now.quiet_steps += 1
     rare = (now.quiet_steps - _USUAL_STEPS) / (_RARE_STEPS - _USUAL_STEPS)
-    unlike = (_ECHO_SCORE - reports.searches.phase_score) / (_ECHO_SCORE - _VOICE_SCORE)
+    unlike = (_ECHO_SCORE - diluted_score(reports)) / (_ECHO_SCORE - _VOICE_SCORE)
     return max(min(rare, unlike, 1.0), 0.0)

@@ -32,6 +32,7 @@ from echocancel.filters.subband import SILENCE
 
 CALL_FEATURES = 2 * WIDTH
 
+_NOISE_SCORE = 1.6  # The phase search's best lag scores this in noise.
 _SAMPLE_PEAK_DECAY = 0.9995  # Per step, so the loudest sample is remembered for 20 s.
 _ENVELOPE_DECAY = 0.8  # Per step: 60 dB in 0.6 s, as in a lively room.
 _ENVELOPE_PEAK_DECAY = 0.999  # Per step, so 10 s.
@@ -69,6 +70,12 @@ def excess_over_coupling(inputs: Inputs, at: int, far: Lanes, log_error: Lanes) 
 
 
 @inlined
+def diluted_score(reports: Reports) -> float:
+    """Return about what the phase search would score if it had the noise from before an onset in its sums."""
+    return _NOISE_SCORE + reports.searches.phase_kept * (reports.searches.phase_score - _NOISE_SCORE)
+
+
+@inlined
 def _loudest_sample(frame: Frame) -> float:
     most = lanes(0.0)
     for at in range(0, frame.mic_samples.shape[1], WIDTH):
@@ -92,8 +99,8 @@ def _describe_ratios(inputs: Inputs, frame: Frame, reports: Reports, out: np.nda
     inputs.sample_peak[0] = max(loudest, _SAMPLE_PEAK_DECAY * inputs.sample_peak[0])
     apart = abs(searches.first_lag + searches.likeliest_lag - reports.path.delay / frame.hop)
     ratios = (
-        (searches.phase_score + 0.3) ** 2 / 9,
-        (searches.phase_contrast + 0.2) ** 2,
+        (diluted_score(reports) + 0.3) ** 2 / 9,
+        (searches.phase_contrast * diluted_score(reports) / (searches.phase_score + 1e-9) + 0.2) ** 2,
         (max(searches.envelope_score, 0) + 1) ** 2 / 25,
         (abs(searches.envelope_lag - searches.phase_lag) + 1) / 10,
         (apart + 1) / 10,
@@ -118,7 +125,13 @@ def _describe_ratios(inputs: Inputs, frame: Frame, reports: Reports, out: np.nda
 def describe_call(inputs: Inputs, frame: Frame, reports: Reports, out: np.ndarray) -> None:
     """Fill (CALL_FEATURES,) `out` with how far the other stages can be trusted just now."""
     _describe_ratios(inputs, frame, reports, out)
-    far, path, fit, searches, timers = reports
+    far, path, fit, searches, timers = (
+        reports.far,
+        reports.path,
+        reports.fit,
+        reports.searches,
+        reports.timers,
+    )
     due = path.delay / (2 * frame.hop) - far.spurt_steps  # steps until the talk spurt's echo is expected
     values = (
         1.0 * path.found,
