@@ -37,7 +37,11 @@ def run(*before, program=CLEAN, cwd=library.PACKAGE.parent, **environment):
 def emulated(model, **environment):
     if not shutil.which("qemu-x86_64"):
         (pytest.fail if os.environ.get("CI") else pytest.skip)("qemu-user is not installed")
-    return run("qemu-x86_64", "-cpu", model, OPENBLAS_NUM_THREADS="1", **environment)
+    blas = {
+        "OPENBLAS_NUM_THREADS": "1",
+        "OPENBLAS_CORETYPE": "Nehalem",
+    }  # whatever the host has set for NumPy
+    return run("qemu-x86_64", "-cpu", model, **blas, **environment)
 
 
 @on_x86_linux
