@@ -41,7 +41,7 @@ def worst_gain_db(mic, out):
 
 def test_cold_start(rng):
     far = speech(rng, 3)
-    assert removed(*run(far, echo(rng, far, delay_ms=90)), 0.5, 2) > 25
+    assert removed(*run(far, echo(rng, far, delay_ms=90)), 0.5, 2) > 48
 
 
 def test_start_in_double_talk(rng):

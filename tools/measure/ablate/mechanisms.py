@@ -78,7 +78,7 @@ MECHANISMS = (
         "recall at a new delay",
         known_paths.recognise_path,
         stand_ins.only_another_path,
-        f"{_ROOM}/test_changes.py::test_each_turn_may_come_back_sooner",
+        f"{_ROOM}/echo_path/test_known_paths.py::test_the_path_in_use_is_recognised_after_a_long_jump",
     ),
     Mechanism(
         "memory of a second path",
@@ -102,7 +102,8 @@ MECHANISMS = (
         "replacing a path",
         control._replace_path,
         control._place_filter,
-        f"{_ROOM}/echo_path/test_known_paths.py::test_a_new_route_is_learned_within_a_second",
+        f"{_ROOM}/echo_path/test_known_paths.py"
+        "::test_a_quieter_route_at_nearly_the_same_delay_is_learned_from_empty_weights",
     ),
     Mechanism(
         "cover of short delays at the start",
@@ -199,7 +200,7 @@ MECHANISMS = (
         "near mask",
         corrections.near_mask,
         stand_ins.ones,
-        f"{_ROOM}/test_situations.py::test_overdriven_loudspeaker",
+        f"{_ROOM}/test_post_filter.py::test_a_greetings_first_word_does_not_come_back",
     ),
     Mechanism(
         "voice guard",
