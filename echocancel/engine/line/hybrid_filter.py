@@ -61,21 +61,27 @@ _SCALARS = np.dtype(
 _SUMS = np.dtype([(name, "f8") for name in ("far", "mic", "main", "candidate", "difference")])
 
 
+class _Rates(NamedTuple):
+    """One sample as a fraction of each time constant."""
+
+    brief: float
+    steady: float
+    offset: float
+    fade: float
+
+
 class LineFilter(NamedTuple):
     shadow: Projection
     candidate: np.ndarray  # (L,) the shadow filter's weights as they were when this trial began
     main: np.ndarray  # (L,)
     now: np.ndarray  # (1,) of _SCALARS
     sums: np.ndarray  # (1,) of _SUMS: this trial's energies, of both ends, both errors and their difference
-    rates: tuple[float, float, float, float]  # a sample's share of the brief, steady, offset and fade times
+    rates: _Rates
 
 
 def new_line_filter(config: Config) -> LineFilter:
     size = WIDE * max(round(config.samples(_GROUP_MS) / WIDE), 1)
     length = size * -(-config.samples(config.tail_ms) // size)
-    brief, steady, offset, fade = (
-        1 / config.samples(ms) for ms in (_BRIEF_MS, _STEADY_MS, _OFFSET_MS, _FADE_MS)
-    )
     now = np.zeros(1, _SCALARS)
     now["covariance"], now["subtracted"] = _FIRST_COVARIANCE / length, 1
     return LineFilter(
@@ -84,7 +90,7 @@ def new_line_filter(config: Config) -> LineFilter:
         main=zeros(length),
         now=now,
         sums=np.zeros(1, _SUMS),
-        rates=(brief, steady, offset, fade),
+        rates=_Rates(*(1 / config.samples(ms) for ms in (_BRIEF_MS, _STEADY_MS, _OFFSET_MS, _FADE_MS))),
     )
 
 
@@ -133,7 +139,7 @@ def _learn(f: LineFilter, mic: float) -> None:
 @inlined
 def _guard(f: LineFilter, mic: float, error: float) -> None:
     """Stop subtracting an estimate that makes the microphone louder."""
-    now, (brief, steady, _, fade) = f.now[0], f.rates
+    now, brief, steady, fade = f.now[0], f.rates.brief, f.rates.steady, f.rates.fade
     now.brief_mic += brief * (mic * mic + SILENCE - now.brief_mic)
     now.brief_error += brief * (error * error + SILENCE - now.brief_error)
     now.steady_mic += steady * (mic * mic + SILENCE - now.steady_mic)
@@ -159,7 +165,7 @@ def subtract(f: LineFilter, far: float, mic: float) -> float:
     _guard(f, centred, error)
     if now.silent_samples <= reach(f):
         _learn(f, centred)
-    now.dc_offset += f.rates[2] * (centred - now.subtracted * main + SILENCE)
+    now.dc_offset += f.rates.offset * (centred - now.subtracted * main + SILENCE)
     sums.far += now.far_power
     sums.mic += centred * centred
     sums.main += error * error

@@ -47,23 +47,32 @@ _SCALARS = np.dtype(
 )
 
 
+class _Rates(NamedTuple):
+    """One sample as a fraction of each time constant."""
+
+    power: float
+    release: float
+    opening: float
+    closing: float
+    colour: float
+
+
 class Suppressor(NamedTuple):
     now: np.ndarray  # (1,) of _SCALARS
     strength: float
     least_gain: float
     comfort: bool
-    rates: tuple[float, float, float, float, float]  # a sample's share of each time constant
+    rates: _Rates
     near_onset: int
     near_hold: int
 
 
 def new_suppressor(config: Config) -> Suppressor:
     times = _POWER_MS, _ECHO_RELEASE_MS, _OPEN_MS, _CLOSE_MS, _COLOUR_MS
-    power, release, opening, closing, colour = (1 / config.samples(ms) for ms in times)
     return Suppressor(
         np.zeros(1, _SCALARS),
         *_SETTINGS[config.suppression],
-        rates=(power, release, opening, closing, colour),
+        rates=_Rates(*(1 / config.samples(ms) for ms in times)),
         near_onset=config.samples(_NEAR_ONSET_MS),
         near_hold=config.samples(_NEAR_HOLD_MS),
     )
@@ -82,8 +91,8 @@ def _comfort_noise(s: Suppressor, sample: float, noise: float) -> float:
     """Return noise of unit power, with the tilt of the line's background."""
     now = s.now[0]
     if now.power < 3 * noise:
-        now.background += s.rates[4] * (sample * sample + SILENCE - now.background)
-        now.background_lagged += s.rates[4] * (sample * now.last + SILENCE**2 - now.background_lagged)
+        now.background += s.rates.colour * (sample * sample + SILENCE - now.background)
+        now.background_lagged += s.rates.colour * (sample * now.last + SILENCE**2 - now.background_lagged)
     now.last = sample
     now.random = now.random * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)  # Knuth's LCG
     white = np.sqrt(12.0) * ((now.random >> np.uint64(32)) / 2.0**32 - 0.5)
@@ -95,15 +104,15 @@ def _comfort_noise(s: Suppressor, sample: float, noise: float) -> float:
 @inlined
 def suppress(s: Suppressor, sample: float, dc_offset: float, echo: float, noise: float) -> float:
     """Return `sample` without the echo left in it. `echo` and `noise` are their expected powers."""
-    now, (smoothing, release, opening, closing, _) = s.now[0], s.rates
+    now, rates = s.now[0], s.rates
     centred = sample - dc_offset
-    now.power += smoothing * (centred * centred + SILENCE - now.power)
-    now.echo = max(echo, (1 - release) * now.echo if now.echo > SILENCE else 0.0)
+    now.power += rates.power * (centred * centred + SILENCE - now.power)
+    now.echo = max(echo, (1 - rates.release) * now.echo if now.echo > SILENCE else 0.0)
     _detect_near(s, noise)
     comfort = _comfort_noise(s, centred, noise) if s.comfort else 0.0
 
     wanted = min(s.strength * now.echo / now.power, 1 - s.least_gain)
-    now.cut += (closing if wanted > now.cut else opening) * (wanted - now.cut)
+    now.cut += (rates.closing if wanted > now.cut else rates.opening) * (wanted - now.cut)
     if now.cut < 1e-9 and not wanted:
         now.cut = 0.0
         return sample
