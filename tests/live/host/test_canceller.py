@@ -158,6 +158,7 @@ def test_with_a_monitor_it_plays_and_cancels_itself_and_another_program(pulseaud
         pulseaudio.playing("speaker", music),
     ):
         audio.play(tone(60, RATE))
+        wait_until(lambda: audio.queued_seconds < 58, "the tone to have played for a while")
         wait_until(lambda: audio.stats.converged and audio.stats.erle_db > 20, "both to be cancelled")
     spectrum = np.abs(np.fft.rfft(soundfile.read(tmp_path / "mic.wav")[0][-RATE // 4 :], RATE))
     assert spectrum.argmax() == pytest.approx(440, abs=4) and np.median(spectrum) > 0.5
@@ -290,10 +291,8 @@ def test_a_recording_replays_with_the_same_bits_and_a_fault_is_logged_by_name(pu
         heard = audio.read(RATE, PATIENCE)
         wait_until(lambda: caplog.records, "the warning")
     assert [(record.call, record.code) for record in caplog.records] == [("kiosk", "clipping")]
-    out, lag = (
-        soundfile.read(tmp_path / "session/out.wav", dtype="float32")[0],
-        EchoCanceller(RATE).latency_samples,
-    )
+    out = soundfile.read(tmp_path / "session/out.wav", dtype="float32")[0]
+    lag = EchoCanceller(RATE).latency_samples
     assert np.array_equal(out[: RATE - lag], heard[lag:])
     assert run(*shlex.split((tmp_path / "session/replay.txt").read_text())[1:], cwd=tmp_path)[0] == 0
     assert np.array_equal(soundfile.read(tmp_path / "replay.wav", dtype="float32")[0], out)

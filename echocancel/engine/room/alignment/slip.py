@@ -46,7 +46,8 @@ _REACH = _HOPS + _TAPS // 2  # The shifted template reaches this many taps from 
 _QUIET = 1e-3  # Below this fraction of a bin's recent peak power, the far end's phase counts for less.
 _PEAK_DECAY = 0.994  # Per hop, so that peak lasts about a second.
 _NEAR_VOICE = 100.0  # A bin counts half where the microphone has this many times the estimated echo's power.
-_TEMPLATE_RATE, _LEAST_HOPS = 0.01, 4  # The template spans 0.5 s of echo, and is used once it has 20 ms.
+# The template spans 0.5 s of echo, and is used from 20 ms after its start or a slip.
+_TEMPLATE_RATE, _LEAST_HOPS = 0.01, 4
 
 # A match is in standard deviations, as if the bins were independent. Chance has a spread of about 1.4, and an
 # echo alone gives 5 to 8. Shifts are tested only while the match is below _DIP times its recent peak.
@@ -55,8 +56,9 @@ _PLAIN_MATCH, _DIP, _MATCH_DECAY = 4.5, 0.7, 0.99
 # lies a margin above the match with no shift, and never below a floor. With lower ones, double talk slips.
 _CUSUM_THRESHOLD, _MARGIN, _FLOOR = 3.5, 1.0, 3.5
 _MOST_GAIN = 4.0  # One hop gains less than this, so that no single frame decides.
-# The bar is this much higher for each hop of shift, since a voice matches a period later too.
-_SIZE_PENALTY = 0.2
+# A voice matches a period later too. So the bar is this much higher for each hop of shift, or the second
+# while slips are expected.
+_SIZE_PENALTY, _LOW_SIZE_PENALTY = 0.6, 0.2
 _HOLE = 0.7  # The far end has a hole where it has less than this much of its weight at a nearby tap.
 _PERIODIC = 0.4  # If the far end correlates this well with itself at a shift, a match there is no evidence.
 # The bar is lower while slips are expected, and until the filter has converged, since slips may be what keeps
@@ -203,6 +205,11 @@ def _sum_shifted(slip: Slip, group: int) -> Lanes:
 
 
 @inlined
+def _expects_slips(slip: Slip) -> bool:
+    return slip.now[0].count > _EXPECTED_COUNT
+
+
+@inlined
 def _limited(gained: Lanes) -> Lanes:
     """Compress large gains, and keep their order."""
     return gained / (1 + maximum(gained, 0) * (1 / _MOST_GAIN))
@@ -217,11 +224,12 @@ def _test_shifts(slip: Slip, line: DelayLine, bar: float) -> int:
     if _has_hole(slip):
         _restart_tests(slip)
         return 0
+    penalty = _LOW_SIZE_PENALTY if _expects_slips(slip) else _SIZE_PENALTY
     for hops in range(-_HOPS, _HOPS + 1):
         unit, _ = _correlate(slip, hops)
         for group in range(_PARTS // WIDTH):
             at = (hops + _HOPS) * _PARTS + group * WIDTH
-            gained = _limited(unit * _sum_shifted(slip, group) - bar - _SIZE_PENALTY * abs(hops))
+            gained = _limited(unit * _sum_shifted(slip, group) - bar - penalty * abs(hops))
             store(slip.cusums, at, maximum(load(slip.cusums, at) + gained, 0))
     return peak_of(slip.cusums, 0, len(slip.cusums))
 
@@ -263,11 +271,6 @@ def _learn_template(slip: Slip) -> None:
 
 
 @inlined
-def _expects_slips(slip: Slip) -> bool:
-    return slip.now[0].count > _EXPECTED_COUNT
-
-
-@inlined
 def _find_slip(slip: Slip, line: DelayLine, match: float, learned: bool) -> float:
     now = slip.now[0]
     expected = (_expects_slips(slip) or not learned) and now.unmatched_hops < _FRESH_HOPS
@@ -304,7 +307,9 @@ def detect_slip(slip: Slip, line: DelayLine, mic: np.ndarray, echo: KnownEcho) -
     now.unmatched_hops = 0 if match > _PLAIN_MATCH else now.unmatched_hops + 1
     now.steady_hops, now.count = now.steady_hops + 1, max(_COUNT_DECAY * now.count, SILENCE)
     doubtful = (
-        echo.may_slip and now.template_hops > _LEAST_HOPS and (now.testing or match < _DIP * now.peak_match)
+        echo.may_slip
+        and min(now.template_hops, now.steady_hops) > _LEAST_HOPS
+        and (now.testing or match < _DIP * now.peak_match)
     )
     if now.testing and not doubtful:
         _restart_tests(slip)
