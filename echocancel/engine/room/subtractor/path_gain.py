@@ -25,8 +25,8 @@ _CUSUM_DRIFT, _CUSUM_THRESHOLD = 6.0, 14.0
 _LEAST_GAIN, _MOST_GAIN = 2e-3, 300.0  # About 50 dB either way. A fit below that range counts as no echo.
 _SETTLING_HOPS, _SETTLING_RATE = 40, 0.3  # For 0.2 s after a jump, the gain follows the fits with no test.
 # An echo has stopped when the microphone is 10 dB below it. It may be back when the microphone has risen 6 dB
-# above its mean of the last 25 ms.
-_STOPPED, _RESUMED, _QUIET_RATE = 0.1, 4.0, 0.2
+# above its quiet level, which falls in 25 ms and rises in 0.25 s.
+_STOPPED, _RESUMED, _QUIET_FALL, _QUIET_RISE = 0.1, 4.0, 0.2, 0.02
 _MEAN_FIT_RATE = 0.05  # Per hop, so the mean fit spans 0.1 s of far-end sound.
 # The path is present while its mean fit is above _LEAST_MEAN_FIT, and a hop within the last 0.4 s has had a
 # fit of _PLAIN_FIT, which only a real echo reaches. After a longer gap, the path may have changed unseen.
@@ -126,7 +126,9 @@ def gate_gain(path: PathGain, expected: float, heard: float) -> None:
     elif not now.gain and heard > _RESUMED * now.quiet_energy and not has_stopped(expected, heard):
         now.gain, now.steady_hops = now.usual, 0
     else:
-        now.quiet_energy += _QUIET_RATE * (heard - now.quiet_energy)
+        now.quiet_energy += (_QUIET_FALL if heard < now.quiet_energy else _QUIET_RISE) * (
+            heard - now.quiet_energy
+        )
 
 
 @inlined
