@@ -55,9 +55,9 @@ _FALL_IN_SPEECH = 0.3  # and slows their fall to this fraction.
 
 # The path gain has leapt if it jumps to _LEAP times its recent peak, which halves in a quarter of a second.
 _LEAP, _GAIN_DECAY = 2.0, 0.97
-# After a leap all of the echo may be left at first, and after a slip this much. That falls by 6 dB in each
+# These fractions of the echo may be left just after a leap and a slip. That falls by 6 dB in each
 # 0.1 s.
-_AFTER_SLIP, _SETTLING = 0.2, 0.88
+_AFTER_LEAP, _AFTER_SLIP, _SETTLING = 0.3, 0.2, 0.88
 
 _SCALARS = np.dtype(
     [
@@ -177,7 +177,7 @@ def _unsettled_share(model: ResidualEcho, reports: Reports) -> float:
     returning = slips.matches and reports.far.active and not reports.fit.gain
     # Double talk makes the path gain jump about, so a change counts for less once a voice has been heard.
     leap = max(1 - 2 * now.speech, 0.0) * (_has_leapt(model, reports) or returning or reports.path.recalled)
-    fresh = max(leap, _AFTER_SLIP * (1 - now.speech / 2) * slips.slipping)
+    fresh = max(_AFTER_LEAP * leap, _AFTER_SLIP * (1 - now.speech / 2) * slips.slipping)
     now.unsettled = max(_SETTLING * now.unsettled - SILENCE, fresh)
     return now.unsettled
 
