@@ -107,12 +107,13 @@ def test_double_talk_after_one_lost_block_is_not_taken_for_more_slips():
 def test_a_step_after_a_long_drift_is_followed(at, step_ms):
     """Drift takes the delay from 50 ms to the longest that was asked for, or far past it."""
     rng, rate = np.random.default_rng(0), 8000
-    far = np.tile(speech(rng, 10, rate), at // 10 + 2)
+    # Noise follows the babble, in which a search could find the echo again by a chain of chance likenesses.
+    far = np.r_[np.tile(speech(rng, 10, rate), at // 10 - 1), noise(rng, 20 * rate, -26)]
     sound = soxr.resample(echo(rng, far, rate, 50, 0.1), rate, 1.005 * rate)[: len(far)]
     sound[at * rate :] = np.roll(sound, step_ms * rate // 1000)[at * rate :]
     mic = sound + noise(rng, len(far), -72)
     assert (
-        removed(mic, cancel(far, mic, rate, suppression="off", max_delay_ms=460), at + 12, at + 16, rate) > 28
+        removed(mic, cancel(far, mic, rate, suppression="off", max_delay_ms=460), at + 6, at + 9, rate) > 28
     )
 
 
