@@ -2,14 +2,16 @@
 
 from collections.abc import Callable
 from time import perf_counter
+from typing import Any
 from unittest.mock import patch
 
 import numpy as np
 
 from echocancel import EchoCanceller
 from echocancel._native import library
+from echocancel._native.border import Bound
 from echocancel.engine.config import example_config
-from echocancel.engine.room import loop
+from echocancel.engine.room import loop, profile
 from tools.compile.standalone import TimingTranslator, library_of, read_clock
 
 
@@ -22,8 +24,13 @@ class StageTimer:
 
     def canceller(self, rate: int) -> EchoCanceller:
         """One whose stages are timed. It must not outlive this timer."""
-        with patch.object(library, "loaded", lambda: self._library):
+        with patch.object(profile, "Bound", self._bound):
             return EchoCanceller(rate)
+
+    def _bound(self, *recipe: Any) -> Bound[Any]:
+        """Only the room loop comes from the timed library. It holds no other entry."""
+        with patch.object(library, "loaded", lambda: self._library):
+            return Bound(*recipe)
 
     def seconds(self, drive: Callable[[], np.ndarray]) -> dict[str, float]:
         """The mean seconds that each stage takes of a chunk. `drive` returns each chunk's whole time."""
