@@ -85,6 +85,7 @@ class DistantEcho:
         self._config = config
         self._evidence: _Evidence | None = _Evidence(config)
         self._unproven_seconds = 0.0
+        self._has_waited = False
 
     def note(self, far: np.ndarray, mic: np.ndarray) -> None:
         """Take up to `until_review` frames of each end."""
@@ -108,6 +109,10 @@ class DistantEcho:
             self._evidence = self._delay_ms = None
         elif self._evidence is None:
             self._evidence = _Evidence(self._config)
+        elif engine.status == "cancelling" and not self._has_waited:
+            # A filter that has just found its echo usually converges by the next review, which then has no
+            # work to do. If it does not, that review scores this audio too.
+            self._has_waited = True
         else:
             self._evidence.update()
             self._judge(self._evidence.proven_delay_ms(), engine.far_active)
