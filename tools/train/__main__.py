@@ -1,17 +1,23 @@
 """Train the suppressor's three networks, and write them where the package reads them.
 
-MATERIAL holds the folders speech, rooms, noise and music. WORK receives the examples and the
-checkpoints, so the same command goes on with a run that was stopped.
+MATERIAL holds the folders speech, singing, instruments, rooms, noise and music. WORK receives the
+examples and the checkpoints, so the same command goes on with a run that was stopped.
 """
 
-from concurrent.futures import ProcessPoolExecutor
-from functools import partial
+import os
 from pathlib import Path
 
-from echocancel.engine.room.suppressor.layers import weights_file
+from echocancel.engine.room.suppressor.network import WEIGHTS_FOLDER
 from tools import script
 
 SEED = 0
+# Each worker has one core. It also keeps the memory that it frees, since a fit soon asks for it again.
+_WORKERS = {
+    "OMP_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    "MALLOC_TRIM_THRESHOLD_": "4000000000",
+    "MALLOC_MMAP_THRESHOLD_": "1000000000",
+}
 
 
 def main() -> None:
@@ -22,30 +28,16 @@ def main() -> None:
         "--seed", type=int, default=SEED, help=f"of the examples and the fit (default: {SEED})"
     )
     parser.add_argument("--jobs", type=int, help="processes (default: one for each core)")
+    parser.add_argument(
+        "--out", type=Path, default=WEIGHTS_FOLDER, help="a folder for the weights (default: the package's)"
+    )
     args = parser.parse_args()
 
-    from tools.train.denoiser_examples import denoiser_example
-    from tools.train.examples import example
-    from tools.train.fit import PLANS, fit
-    from tools.train.shards import Kind, write_examples
+    from tools.train.recipe import RECIPE
+    from tools.train.stages import run_recipe
 
-    work = args.work / f"seed-{args.seed}"
-    first = (
-        Kind("echo", 0, 5000, partial(example, noisy=False)),
-        Kind("noisy", 1, 4000, partial(example, noisy=True)),
-    )
-    # The denoiser's examples pass through the new echo network. Only workers run the engine, so they read it.
-    for kinds, names in (
-        (first, ["echo", "detector"]),
-        ([Kind("denoiser", 2, 5000, denoiser_example)], ["noise"]),
-    ):
-        for kind in kinds:
-            write_examples(args.material, work, args.seed, kind, args.jobs)
-        with ProcessPoolExecutor(args.jobs) as pool:
-            for each in [
-                pool.submit(fit, PLANS[name], work, weights_file(name), args.seed) for name in names
-            ]:
-                each.result()
+    os.environ.update(_WORKERS)
+    run_recipe(RECIPE, args.material, args.work / f"seed-{args.seed}", args.out, args.seed, args.jobs)
 
 
 if __name__ == "__main__":

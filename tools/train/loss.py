@@ -9,101 +9,119 @@ from torch.nn import functional
 
 from echocancel.engine.room.suppressor.bands import BANDS, new_bands
 from tools.train.examples import COMPRESSION
+from tools.train.gains import denoiser_gain, echo_gains
 
-Batch = dict[str, Tensor]  # the fields of `examples.STEP`, each (steps, calls, ...)
+Batch = dict[str, Tensor]  # the fields of the examples, each (steps, calls, ...)
+Losses = dict[str, Tensor]
 
-_WIDTHS = torch.tensor(np.minimum(1 / new_bands(480).inverse_widths, 8) ** 0.5)
-_BAND_WEIGHTS = _WIDTHS / _WIDTHS.mean()
-
-
-_WINDOW_STEPS = 38  # over which envelopes are compared
-_STOI_LIMIT = 1 + 10 ** (15 / 20)  # times the voice's envelope
+_WIDTHS = torch.tensor(np.minimum(1 / new_bands(480).inverse_widths, 8))
+_BAND_WEIGHTS = _WIDTHS.sqrt() / _WIDTHS.sqrt().sum()
+_WINDOW_STEPS = 38  # Envelopes are compared over this many steps, as in STOI,
+_STOI_LIMIT = 1 + 10 ** (15 / 20)  # and count up to this many times the voice's.
+_SEGMENT_STEPS = 20  # Energies are compared over this many,
+# and an error hardly counts 20 dB under what is wanted there, or 45 dB under the voice's usual level.
+_MASKED, _INAUDIBLE = 1e-2, 3e-5 * BANDS
 
 
 def _third_octaves() -> Tensor:
-    """(BANDS, 15): the bins of each band that lie in each third of an octave from 150 Hz up."""
+    """Return (BANDS, thirds): the bins of each band that lie in each third of an octave from 150 Hz up."""
     band_of = new_bands(160).band_of
     third = np.rint(3 * np.log2((np.arange(len(band_of)) + 0.5) * 50 / 150))
-    return torch.tensor(np.eye(BANDS)[band_of].T @ (third[:, np.newaxis] == np.arange(15))).float()
+    thirds = torch.tensor(np.eye(BANDS)[band_of].T @ (third[:, np.newaxis] == np.arange(15))).float()
+    return thirds[:, thirds.any(0)]
 
 
 _THIRDS = _third_octaves()
-_THIRDS = _THIRDS[:, _THIRDS.any(0)]
 
 
 class Emphasis(NamedTuple):
-    near: float = 0.5  # on all but the echo, beside 1 on the voice alone
-    removed: float = 1.3  # removed voice counts this many times as much as echo or noise left in
-    loud: float = 0.5  # errors count for more where the voice is loud, which keeps its level
-    leak: float = 0.0  # and where much is left
-    moment: float = 2.0  # and this much more just after a change
-    clarity: float = 0.05  # on how well the voice's envelopes keep their shape
+    """The weights of the loss's parts, beside 1 on the spectrum with the background lowered."""
+
+    near: float = 0.6  # on the spectrum with the background kept
+    removed: float = 1.5  # Removed voice counts this many times as much as echo or noise left in.
+    loud: float = 0.5  # Errors count for more where the voice is loud, which keeps its level,
+    moment: float = 1.5  # and this much more just after a change.
+    energy: float = 0.003  # on the error's energy in decibels, which is mostly that of its loudest moments
+    clarity: float = 0.12  # on STOI
     mix: float = 0.5
-    speaking: float = 0.02
+    speech: float = 0.02
 
 
-def _miss(mask: Tensor, wanted: Tensor, error: Tensor, emphasis: Emphasis) -> Tensor:
-    """The weighted squared error of each step, on compressed magnitudes."""
-    target = wanted * error
-    miss = mask * error - target
+def _spectral(got: Tensor, wanted: Tensor, emphasis: Emphasis) -> Tensor:
+    """Return each step's weighted squared error, from compressed magnitudes."""
+    miss = got - wanted
     with torch.no_grad():
-        weight = (
-            torch.where(miss < 0, emphasis.removed, 1 + emphasis.leak * miss)
-            * (1 + emphasis.loud * target).square()
-        )
-    return (weight * miss.square()) @ _BAND_WEIGHTS / len(_BAND_WEIGHTS)
+        weight = (1 + (emphasis.removed - 1) * (miss < 0)) * (1 + emphasis.loud * wanted).square()
+    return (weight * miss.square()) @ _BAND_WEIGHTS
 
 
-def _envelopes(compressed: Tensor) -> Tensor:
+def _segments(by_step: Tensor) -> Tensor:
+    return by_step.unfold(0, _SEGMENT_STEPS, _SEGMENT_STEPS).mean(-1)
+
+
+def _energy(got: Tensor, wanted: Tensor, weight: Tensor) -> Tensor:
+    """Return the logarithm of the error's energy over what would go unheard, from plain magnitudes."""
+    missed, masking = (_segments(each.square() @ _WIDTHS) for each in (got - wanted, wanted))
+    return (torch.log1p(missed / (_MASKED * masking + _INAUDIBLE)) * _segments(weight)).mean()
+
+
+def _envelopes(magnitudes: Tensor) -> Tensor:
     """Return (windows, calls, thirds, steps) magnitudes."""
-    powers = (compressed + 1e-3) ** (2 / COMPRESSION) @ _THIRDS
-    return (powers[1:] + powers[:-1]).sqrt().unfold(0, _WINDOW_STEPS, _WINDOW_STEPS // 4)
+    powers = magnitudes.square() @ _THIRDS + 1e-12
+    return (powers[1:] + powers[:-1]).sqrt().unfold(0, _WINDOW_STEPS, _WINDOW_STEPS // 2).contiguous()
 
 
-def _blur(got: Tensor, wanted: Tensor, speaking: Tensor, least: float) -> Tensor:
-    """One minus the correlation of short envelopes, which predicts intelligibility (Taal and others)."""
-    got, wanted = (each - each.mean(-1, keepdim=True) for each in (got, wanted))
-    apart = (
-        1
-        - ((got * wanted).sum(-1) + least)
-        / ((got.square().sum(-1) + least) * (wanted.square().sum(-1) + least)).sqrt()
+def stoi_shortfall(got: Tensor, voice: Tensor, speaking: Tensor) -> Tensor:
+    """Return 1 less the correlation of short envelopes, in speech, as STOI does (Taal and others, 2011)."""
+    got, voice, least = _envelopes(got), _envelopes(voice), 1e-6
+    got = got * (voice.norm(dim=-1, keepdim=True) / (got.norm(dim=-1, keepdim=True) + least))
+    got, voice = (
+        each - each.mean(-1, keepdim=True) for each in (torch.minimum(got, _STOI_LIMIT * voice), voice)
     )
-    return (
-        apart.mean(-1) * speaking[1:].float().unfold(0, _WINDOW_STEPS, _WINDOW_STEPS // 4).mean(-1)
-    ).mean()
+    spread = (got.square().sum(-1) + least) * (voice.square().sum(-1) + least)
+    apart = 1 - ((got * voice).sum(-1) + least) / spread.sqrt()
+    return (apart.mean(-1) * speaking[1:].unfold(0, _WINDOW_STEPS, _WINDOW_STEPS // 2).mean(-1)).mean()
 
 
-def _stoi_shortfall(got: Tensor, voice: Tensor, speaking: Tensor) -> Tensor:
-    """`_blur` against the clean voice, in which what is left in its pauses counts only up to a limit."""
-    got, voice = _envelopes(got), _envelopes(voice)
-    levelled = got * (voice.norm(dim=-1, keepdim=True) / (got.norm(dim=-1, keepdim=True) + 1e-6))
-    return _blur(torch.minimum(levelled, _STOI_LIMIT * voice), voice, speaking, 1e-6)
+def expanded(compressed: Tensor) -> Tensor:
+    return torch.exp(compressed.float().clamp(min=1e-3).log() / COMPRESSION)
 
 
-def denoiser_losses(logits: Tensor, speaking: Tensor, batch: Batch, emphasis: Emphasis) -> Tensor:
-    """Return the parts of the loss: the voice, whether there is one, and clarity."""
-    mask, error = torch.exp(COMPRESSION * functional.logsigmoid(logits)), batch["error"].float()
-    parts = (
-        _miss(mask, batch["voice"] / 255, error, emphasis).mean(),
-        functional.binary_cross_entropy_with_logits(speaking, batch["speaking"].float()) * emphasis.speaking,
-        _stoi_shortfall(mask * error, batch["clean"].float(), batch["speaking"]) * emphasis.clarity,
+def _detection(speech: Tensor, speaking: Tensor) -> Tensor:
+    return functional.binary_cross_entropy_with_logits(speech, speaking, reduction="none")
+
+
+def denoiser_losses(logits: Tensor, speech: Tensor, batch: Batch, emphasis: Emphasis) -> Losses:
+    error, speaking = batch["error"].float(), batch["speaking"].float()
+    log_error, wanted = error.log() / COMPRESSION, batch["voice"] * (error / 255)
+    log_out = denoiser_gain(logits[0], speech, 2 * log_error) + log_error
+    out = log_out.exp()
+    return {
+        "voice": _spectral(torch.exp(COMPRESSION * log_out), wanted, emphasis).mean(),
+        "energy": emphasis.energy * _energy(out, expanded(wanted), torch.ones_like(speaking)),
+        "clarity": emphasis.clarity * stoi_shortfall(out, expanded(batch["clean"]), speaking),
+        "speech": emphasis.speech * _detection(speech, speaking).mean(),
+    }
+
+
+def echo_losses(logits: Tensor, speech: Tensor, batch: Batch, emphasis: Emphasis) -> Losses:
+    error, speaking = batch["error"].float(), batch["speaking"].float()
+    log_error, weight = error.log() / COMPRESSION, 1 + emphasis.moment * batch["after_moment"]
+    near, voice, mix = logits.unbind()
+    kept, lowered = (gain + log_error for gain in echo_gains(near, voice, speech, 2 * log_error))
+    near, voice, out = batch["near"] * (error / 255), batch["voice"] * (error / 255), lowered.exp()
+    mix = (torch.sigmoid(mix) - batch["mix"] / 255) * (batch["mix_importance"] / 128)
+    by_step = {
+        "voice": _spectral(torch.exp(COMPRESSION * lowered), voice, emphasis),
+        "near": emphasis.near * _spectral(torch.exp(COMPRESSION * kept), near, emphasis),
+        "mix": emphasis.mix * mix.square().mean(-1),
+        "speech": emphasis.speech * _detection(speech, speaking),
+    }
+    energy = _energy(out, expanded(voice), weight) + emphasis.near * _energy(
+        kept.exp(), expanded(near), weight
     )
-    return torch.stack(parts)
-
-
-def losses(logits: Tensor, speaking: Tensor, batch: Batch, emphasis: Emphasis) -> Tensor:
-    """Return the parts of the loss: the voice, the near end, the mix weight, who is speaking, and clarity."""
-    near, voice = torch.exp(COMPRESSION * functional.logsigmoid(logits[:, :, :2])).unbind(2)
-    error, weight = batch["error"].float(), 1 + emphasis.moment * batch["after_moment"]
-    mix = (torch.sigmoid(logits[:, :, 2]) - batch["mix"] / 255) * (batch["mix_importance"] / 128)
-    parts = (
-        _miss(near * voice, batch["voice"] / 255, error, emphasis),
-        _miss(near, batch["near"] / 255, error, emphasis) * emphasis.near,
-        mix.square().mean(-1) * emphasis.mix,
-        functional.binary_cross_entropy_with_logits(speaking, batch["speaking"].float(), reduction="none")
-        * emphasis.speaking,
-    )
-    blur = _blur(
-        _envelopes(near * voice * error), _envelopes(batch["voice"] / 255 * error), batch["speaking"], 1e-4
-    )
-    return torch.stack([*((part * weight).mean() for part in parts), emphasis.clarity * blur])
+    return {
+        **{name: (part * weight).mean() for name, part in by_step.items()},
+        "energy": emphasis.energy * energy,
+        "clarity": emphasis.clarity * stoi_shortfall(out, expanded(batch["clean"]), speaking),
+    }

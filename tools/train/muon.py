@@ -1,14 +1,15 @@
-"""The optimiser of the large matrices."""
+"""The optimiser of the hidden layers' matrices."""
 
 import torch
 from torch import Tensor
 
 
 class Muon(torch.optim.Optimizer):
-    """Momentum whose steps are made orthogonal. torch's own works in bfloat16, which many CPUs lack."""
+    """Momentum whose steps are made orthogonal. torch's own always uses bfloat16, which many CPUs lack."""
 
-    def __init__(self, matrices: list[Tensor]) -> None:
+    def __init__(self, matrices: list[Tensor], bfloat16: bool) -> None:
         super().__init__(matrices, {"lr": 0.0})
+        self._kind = torch.bfloat16 if bfloat16 else torch.float32
 
     @torch.no_grad()
     def step(self) -> None:
@@ -18,7 +19,7 @@ class Muon(torch.optim.Optimizer):
                 self.state[matrix].setdefault("momentum", torch.zeros_like(matrix)).lerp_(matrix.grad, 0.05)
             )
             tall, x = matrix.shape[0] > matrix.shape[1], matrix.grad.lerp(momentum, 0.95)
-            x = (x.T if tall else x) / (x.norm() + 1e-12)
+            x = ((x.T if tall else x) / (x.norm() + 1e-12)).to(self._kind)
             for _ in range(5):  # Newton-Schulz, with Keller Jordan's coefficients
                 gram = x @ x.T
                 x = 3.4445 * x + (-4.775 * gram + 2.0315 * gram @ gram) @ x

@@ -71,7 +71,6 @@ from echocancel.engine.stages.echo_state import (
     is_aligned,
     is_tracking,
     new_echo_state,
-    timers,
 )
 from echocancel.engine.stages.filter_bank import bin_count, new_filter_bank
 from echocancel.engine.stages.history import BROKEN, OUTGROWN
@@ -155,7 +154,6 @@ def _remove_echo(s: Stages, frame: Frame, searches: SearchReport) -> None:
         path_fit(s.subtractor),
         searches,
         slip_report(s.aligner.slip),
-        timers(s.echo),
     )
     estimate_gains(post, frame, s.far_end.spectra, filtered, reports)
     apply_gains(post, s.framing, frame, filtered, reports)

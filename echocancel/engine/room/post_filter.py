@@ -26,18 +26,13 @@ from echocancel.engine.room.noise.comfort_noise import (
     new_comfort_noise,
     set_amplitudes,
 )
-from echocancel.engine.room.noise.denoiser import Denoiser, denoiser_speech, find_voice, new_denoiser
-from echocancel.engine.room.noise.denoiser_features import (
-    VoiceFeatures,
-    describe_voice,
-    follow_phases,
-    new_voice_features,
-)
+from echocancel.engine.room.noise.denoiser import Denoiser, find_voice, follow_phases, new_denoiser
 from echocancel.engine.room.noise.floor import NoiseFloor, new_noise_floor, over_noise, track_floor
 from echocancel.engine.room.reports import Reports
 from echocancel.engine.room.subtractor.subtractor import FilterOutput
 from echocancel.engine.room.suppressor.band_powers import ERROR, measure_bands
 from echocancel.engine.room.suppressor.bands import spread
+from echocancel.engine.room.suppressor.network import speech_chance
 from echocancel.engine.room.suppressor.pitch import Pitch, find_period, new_pitch, note_frame
 from echocancel.engine.room.suppressor.pitch_filter import (
     PITCH_FILTER_BLOCKS,
@@ -49,10 +44,8 @@ from echocancel.engine.room.suppressor.pitch_filter import (
 from echocancel.engine.room.suppressor.suppressor import (
     Suppressor,
     choose_gains,
-    echo_expectation,
     estimate_masks,
     new_suppressor,
-    speech_chance,
 )
 from echocancel.engine.room.suppressor.voice_guard import guard_voice
 
@@ -62,7 +55,6 @@ class PostFilter(NamedTuple):
     pitch: Pitch
     pitch_filter: PitchFilter
     floor: NoiseFloor
-    voice_features: VoiceFeatures
     denoiser: Denoiser
     background: Background
     comfort_noise: ComfortNoise
@@ -76,14 +68,13 @@ class PostFilter(NamedTuple):
 def new_post_filter(bins: int, config: Config) -> PostFilter:
     blocks, denoising = blocks_for(bins), config.noise_suppression
     has_gains = denoising or config.suppression != "off"
-    voice_features = new_voice_features(blocks, denoising)
+    denoiser = new_denoiser(blocks, denoising)
     return PostFilter(
         suppressor=new_suppressor(bins, config.suppression, denoising),
-        pitch=new_pitch(max(PITCH_FILTER_BLOCKS * has_gains, len(voice_features.resonators))),
+        pitch=new_pitch(max(PITCH_FILTER_BLOCKS * has_gains, len(denoiser.resonators))),
         pitch_filter=new_pitch_filter(has_gains),
         floor=new_noise_floor(),
-        voice_features=voice_features,
-        denoiser=new_denoiser(denoising),
+        denoiser=denoiser,
         background=new_background(config.suppression, denoising, config.keep_background),
         comfort_noise=new_comfort_noise(blocks),
         gains=pack(np.ones(blocks * WIDTH)).ravel(),
@@ -97,8 +88,8 @@ def new_post_filter(bins: int, config: Config) -> PostFilter:
 @inlined
 def near_speech(post: PostFilter) -> float:
     """Return the chance that someone is speaking at the near end."""
-    chance = speech_chance(post.suppressor)
-    return min(chance, denoiser_speech(post.denoiser)) if post.denoising else chance
+    chance = speech_chance(post.suppressor.network)
+    return min(chance, speech_chance(post.denoiser.network)) if post.denoising else chance
 
 
 @inlined
@@ -107,14 +98,7 @@ def _follow_voice(post: PostFilter, echo_found: bool) -> None:
     suppressor = post.suppressor
     find_period(post.pitch, suppressor.voice_masks)
     if post.denoising:
-        describe_voice(
-            post.voice_features,
-            post.pitch,
-            suppressor.powers,
-            suppressor.features.values,
-            suppressor.network.logits,
-        )
-        find_voice(post.denoiser, post.voice_features.values)
+        find_voice(post.denoiser, post.pitch, suppressor)
     masks = post.denoiser.masks if post.denoising else suppressor.voice_masks
     set_depth(
         post.pitch_filter,
@@ -128,8 +112,8 @@ def _follow_voice(post: PostFilter, echo_found: bool) -> None:
 @inlined
 def _set_gains(post: PostFilter, reports: Reports) -> None:
     suppressor, powers, depth = post.suppressor, post.suppressor.powers, reports.path.suppressing
-    choose_gains(suppressor, depth, post.denoiser.logits)
-    expectation = echo_expectation(suppressor, reports)
+    choose_gains(suppressor, depth, post.denoiser.network)
+    expectation = reports.path.expectation
     shape_background(post.background, post.floor, powers.means[ERROR], suppressor.gains, expectation, depth)
     spread(powers.bands, post.background.gains, post.gains)
     set_amplitudes(post.comfort_noise, powers.bands, post.background.comfort)
@@ -143,7 +127,7 @@ def estimate_gains(
     measure_bands(post.suppressor.powers, frame.mic, far, filtered, frame.ends_step)
     note_frame(post.pitch, filtered.error)
     if post.denoising:
-        follow_phases(post.voice_features, filtered.error)
+        follow_phases(post.denoiser, filtered.error)
     if not frame.ends_step:
         return
     if not frame.mic_is_zero:  # Digital silence says nothing about the room.

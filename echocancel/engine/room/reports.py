@@ -7,7 +7,6 @@ from echocancel.engine.room.delay.estimator import SearchReport
 from echocancel.engine.room.echo_path.transparent_mode import PathReport
 from echocancel.engine.room.far_end import FarActivity
 from echocancel.engine.room.subtractor.subtractor import PathFit
-from echocancel.engine.stages.echo_state import Timers
 
 
 class Reports(NamedTuple):
@@ -16,4 +15,3 @@ class Reports(NamedTuple):
     fit: PathFit
     searches: SearchReport
     slips: SlipReport
-    timers: Timers  # for `suppressor.legacy` alone

@@ -92,8 +92,7 @@ class DelaySearch(NamedTuple):
     in_band: np.ndarray  # (HALVES, 16)
     cross: np.ndarray  # (lags, HALVES, 16) packed
     chance: np.ndarray  # (lags,): what the summed |cross|^2 would be if the ends were unrelated
-    # (lags,): the same, had no onset scaled it down. Only the suppressor's legacy needs it.
-    unscaled: np.ndarray
+    unscaled: np.ndarray  # (lags,): the same, had no onset scaled it down
     scores: np.ndarray  # (lags,): the summed |cross|^2 over `chance`
     rows: np.ndarray  # (16, 16) scratch
     now: np.ndarray  # (1,) of _SCALARS

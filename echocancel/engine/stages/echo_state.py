@@ -398,16 +398,7 @@ def lose_echo(echo: EchoState) -> None:
     fire(echo, Event.ECHO_ABSENT)
 
 
-class Timers(NamedTuple):
-    """A copy of the timers and counts. Only the suppressor's legacy folder reads it."""
-
-    unheard_steps: int
-    absent_hops: int
-    placed_hops: int
-    slipped: float
-
-
 @inlined
-def timers(echo: EchoState) -> Timers:
-    now = echo.now[0]
-    return Timers(now.unheard_steps, now.absent_hops, now.placed_hops, now.slipped)
+def slipped_samples(echo: EchoState) -> float:
+    """Return how much later all the slips of this call have made the echo."""
+    return echo.now[0].slipped

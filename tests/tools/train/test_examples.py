@@ -2,37 +2,25 @@
 
 import numpy as np
 import pytest
-import soundfile as sf
 
-from tests.signals import noise, room, speech
 from tools.train.denoiser_examples import denoiser_example
 from tools.train.examples import example
-from tools.train.synthetic.sources import read_material
-
-
-@pytest.fixture(scope="module")
-def material(tmp_path_factory):
-    rng, folder = np.random.default_rng(0), tmp_path_factory.mktemp("material")
-    kinds = {
-        "speech": speech(rng, 9),
-        "rooms": room(rng),
-        "noise": noise(rng, 32000, -30),
-        "music": speech(rng, 2),
-    }
-    for name, audio in kinds.items():
-        (folder / name).mkdir()
-        for number in range(12):
-            stem = f"keystrokes-{number:02}" if name == "noise" else number
-            sf.write(folder / name / f"{stem}.wav", audio[number:] / 4, 16000)
-    return read_material(folder)
+from tools.train.synthetic.calls import Odds
+from tools.train.synthetic.material import decode_material
 
 
 def test_examples_are_seeded_and_ask_for_the_voice_without_the_echo(material):
-    first, again = (example(np.random.default_rng(1), material, False) for _ in range(2))
+    odds = Odds(far=1, echo=1, voice=1, performance=0)
+    first, again = (example(np.random.default_rng(1), material, odds) for _ in range(2))
     assert first.shape == (1200,) and first.tobytes() == again.tobytes()
     kept = first["voice"].mean(axis=1) / 255
-    assert kept[first["speaking"]].mean() > kept[~first["speaking"]].mean() + 0.3
+    assert kept[first["speaking"]].mean() > kept[~first["speaking"]].mean() + 0.2
     assert first["near"].mean() > first["voice"].mean()
+
+
+def test_a_call_with_no_echo_asks_for_everything_to_be_kept(material):
+    steps = example(np.random.default_rng(2), material, Odds(far=0, voice=1))
+    assert np.median(steps["near"][steps["speaking"], 2:40]) > 250
 
 
 def test_the_denoisers_examples_are_seeded_and_ask_for_the_voice_alone(material):
@@ -44,7 +32,11 @@ def test_the_denoisers_examples_are_seeded_and_ask_for_the_voice_alone(material)
 
 
 def test_validation_shares_no_clip_with_training(material):
-    held_out, rest = (vars(material.part(each)) for each in (True, False))
-    for kind, clips in vars(material).items():
-        lengths = [[len(audio) for audio, _ in part[kind]] for part in (held_out, rest)]
+    for held_out, rest, clips in zip(material.part(True), material.part(False), material, strict=True):
+        lengths = [[len(audio) for audio, _ in part] for part in (held_out, rest)]
         assert all(lengths) and sorted(lengths[0] + lengths[1]) == sorted(len(audio) for audio, _ in clips)
+
+
+def test_a_missing_kind_of_material_is_named(tmp_path):
+    with pytest.raises(ValueError, match="speech holds no audio"):
+        decode_material(tmp_path, tmp_path / "decoded")

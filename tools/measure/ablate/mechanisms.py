@@ -7,10 +7,16 @@ from echocancel.engine.room import post_filter
 from echocancel.engine.room.alignment import drift, slip
 from echocancel.engine.room.delay import envelope_search, estimator, skew_search
 from echocancel.engine.room.echo_path import control, known_paths, transparent_mode
-from echocancel.engine.room.noise import background, comfort_noise
+from echocancel.engine.room.noise import background, comfort_noise, denoiser
 from echocancel.engine.room.subtractor import active_groups, mixer, path_gain, subtractor
-from echocancel.engine.room.suppressor import gain_rule, pitch_filter, residual_echo, voice_guard
-from echocancel.engine.room.suppressor.legacy import corrections, hangover, headset_prior
+from echocancel.engine.room.suppressor import (
+    first_answer,
+    gain_rule,
+    holes,
+    nonlinear_echo,
+    pitch_filter,
+    voice_guard,
+)
 from echocancel.engine.stages import delay_search, echo_state
 from tools.measure.ablate import stand_ins
 
@@ -197,8 +203,8 @@ MECHANISMS = (
         "::test_an_unplugged_headsets_echo_is_suppressed_before_its_delay_is_sure",
     ),
     Mechanism(
-        "near mask",
-        corrections.near_mask,
+        "gains from the masks",
+        gain_rule.gain_for,
         stand_ins.ones,
         f"{_ROOM}/test_post_filter.py::test_a_greetings_first_word_does_not_come_back",
     ),
@@ -241,30 +247,23 @@ MECHANISMS = (
     ),
     Mechanism(
         "denoiser",
-        corrections.denoiser_mask,
-        stand_ins.ones,
+        denoiser.find_voice,
+        stand_ins.nothing,
         f"{_ROOM}/noise/test_noise_suppression.py::test_removes_noise_and_keeps_the_voice_with_no_far_end",
     ),
     Mechanism(
-        "headset prior",
-        headset_prior.headset_chance,
-        stand_ins.zero,
-        f"{_ROOM}/suppressor/legacy/test_headset_prior.py"
+        "timing of the first answer",
+        first_answer.time_answer,
+        stand_ins.nothing,
+        f"{_ROOM}/suppressor/test_first_answer.py"
         "::test_a_voice_that_answers_on_a_headset_keeps_its_first_syllable",
     ),
     Mechanism(
-        "hangover after a hole",
-        hangover._hole_is_due,
+        "notice of holes",
+        holes.hole_is_due,
         stand_ins.never,
-        f"{_ROOM}/suppressor/legacy/test_hangover.py"
+        f"{_ROOM}/suppressor/test_holes.py"
         "::test_the_echo_of_a_hole_in_the_far_end_is_held_and_a_voice_is_not",
-    ),
-    Mechanism(
-        "unsettled echo after a leap",
-        residual_echo._unsettled_share,
-        stand_ins.zero,
-        f"{_ROOM}/suppressor/legacy/test_hangover.py"
-        "::test_the_first_echo_after_unmuting_is_not_taken_for_a_voice",
     ),
     Mechanism(
         "onsets in the phase search",
@@ -298,14 +297,8 @@ MECHANISMS = (
     ),
     Mechanism(
         "nonlinear echo",
-        residual_echo._learn,
+        nonlinear_echo._learn,
         stand_ins.nothing,
         f"{_ROOM}/test_devices.py::test_a_case_that_rattles_with_the_bass_is_learned",
-    ),
-    Mechanism(
-        "hangover before a spurt",
-        hangover._spurt_is_nearly_due,
-        stand_ins.never,
-        f"{_ROOM}/test_changes.py::test_each_turn_may_come_back_sooner",
     ),
 )

@@ -8,6 +8,7 @@ import soxr
 from numpy.random import Generator
 from scipy import fft, ndimage, signal
 
+from tools.train.synthetic.material import Material, pick
 from tools.train.synthetic.shaping import (
     active_rms,
     colour,
@@ -19,7 +20,6 @@ from tools.train.synthetic.shaping import (
     wander,
     white,
 )
-from tools.train.synthetic.sources import Material, pick
 
 _CODECS = (
     ("WAV", "GSM610", 8000),
@@ -41,8 +41,34 @@ def compressor_gain(rng: Generator, audio: np.ndarray, rate: int) -> np.ndarray:
     return ramp(np.exp(-rng.uniform(0.3, 1) * np.r_[0, over]), len(audio))
 
 
+def _bass_effects(rng: Generator, audio: np.ndarray, rate: int) -> np.ndarray:
+    """What the bass adds higher up: the buzz of a case, or harmonics that an amplifier plays in its place."""
+    edge = log_uniform(rng, 150, 500)
+    treble = colour(rng, audio, rate, 0, low_hz=edge)
+    bass = signal.lfilter(*signal.butter(2, edge, fs=rate), audio).astype(np.float32)
+    if rng.random() < 0.5:
+        knocks = np.maximum(np.abs(bass) - rng.uniform(0.3, 2.2) * rms(bass), 0)
+        added = colour(rng, knocks * white(rng, len(bass)), rate, 5, -1, log_uniform(rng, 400, 2500))
+        return treble + added * (rms(treble) / rms(added) * from_db(rng.uniform(-26, -6)))
+    added = (
+        np.abs(bass) * rng.uniform(0.3, 1)
+        + np.sign(bass) * ndimage.uniform_filter1d(np.abs(bass), rate // 50) * rng.random()
+    )
+    added = colour(rng, added, rate, 3, rng.uniform(-4, 0), edge)
+    limited = bass * compressor_gain(rng, bass, rate) * rng.random()
+    return treble + limited + added * (rms(bass) / rms(added) * from_db(rng.uniform(-20, -1)))
+
+
+def bass_amplifier(rng: Generator, audio: np.ndarray, rate: int) -> np.ndarray:
+    """One that always has such an effect, and often a limiter behind it."""
+    audio = _bass_effects(rng, audio, rate)
+    return audio * compressor_gain(rng, audio, rate) if rng.random() < 0.6 else audio
+
+
 def loudspeaker(rng: Generator, audio: np.ndarray, rate: int) -> np.ndarray:
     """A small loudspeaker: no bass, and often a limiter, overdrive or a rattle."""
+    if rng.random() < 0.22:
+        audio = _bass_effects(rng, audio, rate)
     if rng.random() < 0.5:
         audio = colour(rng, audio, rate, 3, low_hz=log_uniform(rng, 60, 500))
     if rng.random() < 0.3:
@@ -80,19 +106,21 @@ def room(rng: Generator, material: Material, rate: int) -> np.ndarray:
     return (response / np.linalg.norm(response)).astype(np.float32)
 
 
-def acoustic_path(rng: Generator, material: Material, audio: np.ndarray, rate: int) -> np.ndarray:
-    """A room in which things may move."""
+def acoustic_path(
+    rng: Generator, material: Material, audio: np.ndarray, rate: int, rough: float
+) -> np.ndarray:
+    """A room in which things may move. `rough` multiplies the odds of that."""
     frames = len(audio)
     sound = through(audio, room(rng, material, rate)) if rng.random() < 0.98 else audio
-    if rng.random() < 0.4:
+    if rng.random() < 0.3 * rough**0.5:
         depth, knots = from_db(rng.uniform(-35, -2)), int(log_uniform(rng, 2, 50))
         for _ in range(2):
             other = through(audio, room(rng, material, rate))
             sound = sound + (depth * rms(sound) / rms(other)) * wander(rng, frames, knots) * other
-    if rng.random() < 0.07:  # the device itself is carried about, by up to some decimetres
+    if rng.random() < 0.06 * rough:  # the device itself is carried about, by up to some decimetres
         late = rate * log_uniform(rng, 2e-5, 4e-4) * wander(rng, frames, int(rng.integers(3, 20)))
         sound = np.interp(np.arange(frames) - late, np.arange(frames), sound).astype(np.float32)
-    if rng.random() < 0.2:
+    if rng.random() < 0.15 * rough:
         sound = sound * from_db(rng.uniform(0.3, 4) * wander(rng, frames, int(rng.integers(2, 25))))
     return sound
 
@@ -169,3 +197,12 @@ def hall(rng: Generator, material: Material, rate: int) -> np.ndarray:
     tail = colour(rng, white(rng, len(time)), rate, 3, rng.uniform(-3, 0.5)) * 10 ** (-3 * time / rt60)
     early = room(rng, material, rate)[: len(time)] * from_db(rng.uniform(-8, 6))
     return (tail / np.linalg.norm(tail) + np.pad(early, (0, len(time) - len(early)))).astype(np.float32)
+
+
+def overloaded(rng: Generator, mic: np.ndarray, rate: int) -> np.ndarray:
+    """A microphone that clips at full scale: hard or softly, and perhaps before a filter rounds it off."""
+    kind = rng.random()
+    if kind < 0.55:
+        return mic.clip(-1, 1)
+    clipped = np.tanh(mic) if kind < 0.7 else mic.clip(-rng.uniform(0.7, 1), 1)
+    return colour(rng, clipped, rate, 0, high_hz=rate * rng.uniform(0.42, 0.5))

@@ -3,8 +3,9 @@
 import numpy as np
 from numpy.random import Generator
 
+from tools.train.synthetic.material import Clip, Material, pick
 from tools.train.synthetic.shaping import at_level, colour, from_db, log_uniform, rms, through, wander, white
-from tools.train.synthetic.sources import Clip, Material, excerpt, note, pick
+from tools.train.synthetic.sources import excerpt, note
 
 
 def _steady(rng: Generator, frames: int, rate: int) -> np.ndarray:
@@ -45,7 +46,7 @@ def _signals(rng: Generator, frames: int, rate: int) -> np.ndarray:
     """Horns, beeps, brakes and bells."""
     audio = np.zeros(frames, np.float32)
     for _ in range(rng.integers(1, 5)):
-        length, decay = round(rate * log_uniform(rng, 0.1, 3)), rng.choice([0, 0, 3, 10]).item()
+        length, decay = round(rate * log_uniform(rng, 0.1, 2.5)), rng.choice([0, 0, 3, 10]).item()
         partials = np.arange(1, rng.integers(2, 12)) if rng.random() < 0.5 else rng.uniform(1, 6, 3)
         start = rng.integers(frames - length)
         audio[start : start + length] += note(
@@ -75,9 +76,30 @@ def _knocks(rng: Generator, frames: int, rate: int, many: bool) -> np.ndarray:
     return audio[:frames]
 
 
-def _lively(rng: Generator, material: Material, frames: int, rate: int) -> np.ndarray:
+def buzz(rng: Generator, frames: int, rate: int) -> np.ndarray:
+    """A lamp, a charger or a motor: harmonics that never waver. It may be switched on during the call."""
+    hz = rng.choice([50, 60, 100, 120, log_uniform(rng, 50, 250)]) * rng.normal(1, 0.002)
+    count = min(int(log_uniform(rng, 3, 60)), int(0.45 * rate / hz))
+    sizes = np.arange(1, count + 1) ** -rng.uniform(0.3, 1.6) * from_db(
+        rng.normal(0, rng.uniform(0, 6), count)
+    )
+    cycle = np.fft.irfft(np.r_[0, sizes * np.exp(2j * np.pi * rng.random(count))], 4096)
+    audio = at_level(np.interp(np.arange(frames) * (hz * 4096 / rate) % 4096, np.arange(4096), cycle), 0)
+    return audio * (np.arange(frames) > rng.uniform(-1, 0.35) * frames)
+
+
+def _handling(rng: Generator, frames: int, rate: int) -> np.ndarray:
+    """The rustle and rumble of a device that is moved, or of clothes, paper and breath."""
+    swell = np.maximum(wander(rng, frames, int(frames / rate * log_uniform(rng, 1, 5))) - rng.random(), 0)
+    grain = from_db(rng.uniform(2, 10) * wander(rng, frames, int(frames / rate * log_uniform(rng, 8, 150))))
+    return at_level(colour(rng, white(rng, frames) * swell * grain, rate, 6, rng.uniform(-9, 1)), 0)
+
+
+def _lively(rng: Generator, material: Material, frames: int, rate: int, tonal: bool) -> np.ndarray:
     """One sound of a street, an office or a cafe."""
-    kind = rng.random()
+    kind = rng.uniform(0, 1 if tonal else 0.92)
+    if kind < 0.08:
+        return _handling(rng, frames, rate)
     if kind < 0.5:
         return _recorded(rng, material.noise, frames, rate)
     if kind < 0.68:
@@ -92,12 +114,17 @@ def _lively(rng: Generator, material: Material, frames: int, rate: int) -> np.nd
 
 
 def background(
-    rng: Generator, material: Material, frames: int, rate: int, lively: bool = False
+    rng: Generator, material: Material, frames: int, rate: int, lively: bool = False, tonal: bool = False
 ) -> np.ndarray:
-    """Mostly steady, or if `lively` mostly streets, keyboards, crowds and the like."""
+    """Mostly steady, or if `lively` mostly streets, keyboards, crowds and the like.
+
+    Only a `tonal` one has horns, bells and music, which the denoiser removes and the suppressor keeps.
+    """
     audio = _steady(rng, frames, rate) * from_db(min(rng.uniform(-45, 15), 0) if lively else 0)
     for _ in range(rng.choice(3, p=(0.12, 0.6, 0.28) if lively else (0.68, 0.27, 0.05))):
-        audio += _lively(rng, material, frames, rate) * from_db(rng.uniform(-8, 5))
+        audio += _lively(rng, material, frames, rate, tonal) * from_db(rng.uniform(-8, 5))
+    if rng.random() < 0.09:
+        audio += buzz(rng, frames, rate) * (rms(audio) * from_db(rng.uniform(-5, 35)))
     if rng.random() < (0.1 if lively else 0.2):
         audio += _knocks(rng, frames, rate, many=False) * (rms(audio) * from_db(rng.uniform(0, 14)))
     return at_level(audio, 0)

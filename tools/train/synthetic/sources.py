@@ -1,61 +1,12 @@
-"""What the two ends of a synthetic call say and play, and the noise around them."""
-
-from dataclasses import dataclass
-from pathlib import Path
+"""What the two ends of a synthetic call say and play."""
 
 import numpy as np
-import soundfile as sf
 import soxr
 from numpy.random import Generator
+from scipy import ndimage, signal, special
 
-from tools.train.synthetic.shaping import at_level, colour, from_db, log_uniform, rms, white
-
-Clip = tuple[np.ndarray, int]
-
-
-_HELD_OUT = 10  # every tenth voice, noise, room and piece of music is used only for validation
-_SUFFIXES = (".flac", ".opus", ".ogg", ".wav")
-
-
-@dataclass(frozen=True)
-class Material:
-    speech: list[Clip]  # one for each voice
-    rooms: list[Clip]
-    noise: list[Clip]
-    music: list[Clip]
-    typing: list[Clip]
-
-    def part(self, held_out: bool) -> "Material":
-        """The clips for validation, or the others. A kind with too few to split serves both."""
-
-        def chosen(clips: list[Clip]) -> list[Clip]:
-            return [
-                clip for i, clip in enumerate(clips) if (i % _HELD_OUT == _HELD_OUT - 2) == held_out
-            ] or clips
-
-        return Material(*map(chosen, (self.speech, self.rooms, self.noise, self.music, self.typing)))
-
-
-def read_material(folder: Path) -> Material:
-    kinds = {name: _read_clips(folder / name, "*") for name in ("speech", "rooms", "noise", "music")}
-    return Material(**kinds, typing=_read_clips(folder / "noise", "keystrokes*"))
-
-
-def _read_clips(folder: Path, pattern: str) -> list[Clip]:
-    """The first channel of each audio file."""
-    files = sorted(path for path in folder.rglob(pattern) if path.suffix.lower() in _SUFFIXES)
-    if not files:
-        raise ValueError(f"{folder} holds no audio named {pattern}; add {', '.join(_SUFFIXES)} files")
-    return [
-        (audio[:, 0], rate)
-        for audio, rate in (sf.read(path, dtype="float32", always_2d=True) for path in files)
-    ]
-
-
-def pick(rng: Generator, clips: list[Clip], power: float = 0.85) -> Clip:
-    """A clip, with odds that go as its length to `power`."""
-    odds = np.array([len(audio) / rate for audio, rate in clips]) ** power
-    return clips[rng.choice(len(clips), p=odds / odds.sum())]
+from tools.train.synthetic.material import Clip, pick
+from tools.train.synthetic.shaping import at_level, colour, from_db, log_uniform, rms, wander, white
 
 
 def excerpt(rng: Generator, clip: Clip, frames: int, rate: int, speed: float) -> np.ndarray:
@@ -90,21 +41,32 @@ def _with_treble(rng: Generator, audio: np.ndarray, rate: int) -> np.ndarray:
     )
 
 
+def _without_pauses(audio: np.ndarray, rate: int) -> np.ndarray:
+    """Splice the quiet parts out, as an editor or a jitter buffer does, and repeat what is left."""
+    first, size = int(np.argmax(audio != 0)), rate // 8
+    blocks = np.resize(audio[first:], (len(audio) // size, size))
+    levels = blocks.std(axis=1)
+    return np.r_[audio[:first], np.resize(blocks[levels >= 0.05 * levels.max()], len(audio) - first)]
+
+
 def talker(
-    rng: Generator, material: Material, frames: int, rate: int, busy: float, start: float | None = None
+    rng: Generator, clips: list[Clip], frames: int, rate: int, busy: float, start: float | None = None
 ) -> np.ndarray:
-    """One voice that speaks for about the fraction `busy` of the time, from `start` seconds on."""
-    clip, speed = pick(rng, material.speech), log_uniform(rng, 0.8, 1.2)
+    """One performer who sounds for about the fraction `busy` of the time, from `start` seconds on."""
+    clip = pick(rng, clips, 0.55)
+    speed = log_uniform(rng, 0.82, 1.2) if rng.random() < 0.85 else log_uniform(rng, 0.68, 1.55)
     audio = np.zeros(frames, np.float32)
     position = min(
         round(rate * (rng.exponential(3 * (1 - busy)) if start is None else start)), frames * 7 // 8
     )
     while position < frames:
         if rng.random() < 0.07:
-            clip = pick(rng, material.speech)
+            clip = pick(rng, clips, 0.55)
         part = _phrase(rng, clip, log_uniform(rng, 0.4, 6), speed, rate)[: frames - position]
         audio[position : position + len(part)] = part * from_db(rng.normal(0, 2.5))
         position += len(part) + round(rate * rng.exponential(2 * (1 - busy) / busy))
+    if rng.random() < 0.12:
+        audio = _without_pauses(audio, rate)
     if rate > 16000 >= clip[1] and rng.random() < 0.8:
         audio = _with_treble(rng, audio, rate)
     return colour(rng, audio, rate, rng.uniform(0, 4), rng.normal(0, 1.2), log_uniform(rng, 20, 250))
@@ -145,3 +107,63 @@ def tones(rng: Generator, frames: int, rate: int) -> np.ndarray:
         audio[position : position + length] = tone[: frames - position]
         position += length + round(rate * rng.choice([0, 0.1, 1]))
     return audio
+
+
+def keys(rng: Generator, frames: int, rate: int, start: float) -> np.ndarray:
+    """Keypad tones (DTMF), pressed by hand or dialled by a machine, from `start` seconds on."""
+    audio, position = np.zeros(frames, np.float32), min(round(start * rate), frames * 7 // 8)
+    usual, pause = log_uniform(rng, 0.05, 0.3), log_uniform(rng, 0.05, 0.9)
+    while position < frames:
+        time = np.arange(min(round(rate * usual * log_uniform(rng, 0.8, 1.4)), frames - position)) / rate
+        for choices in (697, 770, 852, 941), (1209, 1336, 1477, 1209, 1336, 1477, 1633):
+            phase = 2 * np.pi * (rng.choice(choices) * rng.normal(1, 0.003) * time + rng.random())
+            audio[position : position + len(time)] += np.sin(phase) * from_db(rng.normal(0, 1.5))
+        position += len(time) + round(rate * pause * log_uniform(rng, 0.7, 2))
+    return audio
+
+
+def melody(rng: Generator, frames: int, rate: int) -> list[tuple[float, int]]:
+    """The pitch and the frames of each note, in one scale, anywhere from a bass's range to a soprano's."""
+    root, usual, notes = log_uniform(rng, 90, 620), log_uniform(rng, 0.15, 1.6), list[tuple[float, int]]()
+    while sum(length for _, length in notes) < frames:
+        semitones = rng.choice([0, 2, 3, 5, 7, 8, 10, 12])
+        notes.append((root * 2 ** (semitones / 12), round(rate * usual * rng.choice([0.5, 1, 1, 2]))))
+    return notes
+
+
+def accompaniment(rng: Generator, notes: list[tuple[float, int]], frames: int, rate: int) -> np.ndarray:
+    """The notes on an instrument, alone or in chords."""
+    chord = [1, *rng.choice([0.5, 0.75, 1.26, 1.5, 2], rng.integers(3), replace=False)]
+    partials, decay = np.arange(1, rng.integers(3, 13)), log_uniform(rng, 0.3, 6)
+    played = {
+        (hz, length): sum(note(rng, float(hz * each), length, rate, partials, decay) for each in chord)
+        for hz, length in dict.fromkeys(notes)
+    }
+    return np.concatenate([played[each] for each in notes])[:frames].astype(np.float32)
+
+
+def singer(
+    rng: Generator, notes: list[tuple[float, int]], frames: int, rate: int, start: float
+) -> np.ndarray:
+    """A synthetic voice on a vowel: pulses that glide and waver, through formants."""
+    time, lengths = np.arange(frames) / rate, [length for _, length in notes]
+    glide = round(rate * rng.uniform(0.02, 0.15))
+    hz = ndimage.uniform_filter1d(np.repeat([hz for hz, _ in notes], lengths)[:frames], glide)
+    hz *= 1 + rng.uniform(0, 0.03) * np.sin(2 * np.pi * rng.uniform(4.5, 7) * time)
+    hz *= 1 + log_uniform(rng, 0.002, 0.015) * wander(rng, frames, 8 * frames // rate)
+    half, partials = np.pi * np.cumsum(hz / rate), max(int(min(0.47 * rate, 7500) / hz.max()), 1)
+    pulses = special.diric(2 * half, 2 * partials + 1) * (2 * partials + 1) - 1
+    source = pulses + white(rng, frames) * (rms(pulses) * from_db(rng.uniform(-60, -15)))
+    voice = signal.lfilter([1], [1, -np.exp(-2 * np.pi * log_uniform(rng, 100, 1500) / rate)], source)
+    for low, high in (280, 850), (850, 2300), (2300, 3400):
+        radius, angle = (
+            np.exp(-np.pi * rng.uniform(80, 300) / rate),
+            2 * np.pi * rng.uniform(low, high) / rate,
+        )
+        voice = signal.lfilter([1], [1, -2 * radius * np.cos(angle), radius**2], voice)
+    levels = [
+        np.hanning(length) ** rng.uniform(0.02, 0.5) * from_db(rng.normal(0, 3)) * (rng.random() < 0.88)
+        for length in lengths
+    ]
+    begun = ((time - min(start, time[-1] * 7 / 8)) / 0.04).clip(0, 1)
+    return at_level(voice * np.concatenate(levels)[:frames] * begun, 0)

@@ -20,6 +20,8 @@ from echocancel.engine.stages.echo_state import (
     is_early,
     is_newly_placed,
     is_plausible,
+    is_tracking,
+    slipped_samples,
 )
 
 _RING_STEPS = 80  # A room rings for up to 0.8 s after the far end's last sound has reached it.
@@ -40,8 +42,10 @@ class PathReport(NamedTuple):
     heard: bool  # it has had one in the far end's last seconds
     early: bool  # it comes before the far end
     has_path: bool  # the filter has been seen to work on it
+    tracking: bool  # it explains the microphone now
     recalled: bool  # it has just gone back to a known path
     delay: float  # in samples
+    slipped: float  # the samples of all its slips so far
     subtracting: float  # from 0 to 1: how much of the filters' work to use,
     suppressing: float  # how much of the suppressor's,
     expectation: float  # and how far an echo is expected, whether or not it has been found
@@ -70,8 +74,10 @@ def path_report(mode: TransparentMode, echo: EchoState) -> PathReport:
         heard=hears_echo(echo),
         early=is_early(echo),
         has_path=has_path(echo),
+        tracking=is_tracking(echo),
         recalled=has_path(echo) and is_newly_placed(echo),
         delay=echo_delay(echo),
+        slipped=slipped_samples(echo),
         subtracting=now.subtracting,
         suppressing=now.suppressing,
         expectation=now.suppressing * expectation(echo),

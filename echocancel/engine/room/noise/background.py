@@ -17,7 +17,7 @@ from echocancel.engine.room.suppressor.bands import BANDS
 from echocancel.engine.room.suppressor.gain_rule import BandGains
 from echocancel.filters.subband import SILENCE
 
-_KEPT = {"off": 1.0, "gentle": 0.1, "normal": 0.02, "strong": 0.0}  # The fraction of its power that is kept.
+KEPT = {"off": 1.0, "gentle": 0.1, "normal": 0.02, "strong": 0.0}  # The fraction of its power that is kept.
 _KEPT_WHEN_DENOISING = 1e-6
 _LOWERING = 1 / 30  # Per step, so the background sinks in 0.3 s.
 
@@ -36,7 +36,7 @@ class Background(NamedTuple):
 def new_background(suppression: str, denoising: bool, keep_background: bool) -> Background:
     now = np.zeros(1, _SCALARS)
     now["lowered"] = denoising
-    kept = min(_KEPT[suppression], _KEPT_WHEN_DENOISING) if denoising else _KEPT[suppression]
+    kept = min(KEPT[suppression], _KEPT_WHEN_DENOISING) if denoising else KEPT[suppression]
     return Background(zeros(BANDS), zeros(BANDS), now, kept, not keep_background, denoising)
 
 

@@ -1,165 +1,151 @@
-"""The network behind `noise_suppression`: a voice mask for each band, and the chance of speech.
+"""The denoiser behind `noise_suppression`: a second network, which gives a voice mask for each band.
 
-Four bands make a zone, and the 16 zones lie side by side in a SIMD vector. They share their weights, so what
-is learned of a harmonic at one pitch serves at every other. Each zone describes itself and its neighbours'
-edges, one LSTM follows all of them, and a small one in each zone joins the two views. tools/train makes the
-weights.
+It sees the fine structure that sets a voice apart from noise. A frame of 20 ms blurs a low voice's harmonics
+into each other. Its phases still say where within a bin a harmonic lies, and how well a band repeats with the
+voice's period. A change to any feature calls for training again.
 """
 
-from collections.abc import Mapping
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from echocancel._native.decorators import inlined, kernel
-from echocancel._native.lane_math import clamp, sigmoid, tanh
-from echocancel._native.lanes import WIDTH, even_lanes, first, load, store, zeros
-from echocancel._native.layout import shared
-from echocancel.engine.room.noise.denoiser_features import MARGIN, VOICE_FEATURES
-from echocancel.engine.room.suppressor.bands import BANDS
-from echocancel.engine.room.suppressor.layers import (
-    FEATURE_LEVELS,
-    HIDDEN_LEVELS,
-    Dense,
-    Scratch,
-    apply,
-    lstm_step,
-    new_scratch,
-    read_dense,
-    weights_file,
+from echocancel._native.lane_math import clamp, sigmoid, smooth
+from echocancel._native.lanes import (
+    WIDTH,
+    conj,
+    if_greater,
+    imag,
+    load,
+    pack,
+    power,
+    real,
+    rough_log,
+    sqrt,
+    store,
+    zeros,
 )
+from echocancel._native.layout import shared
+from echocancel.engine.room.suppressor.band_powers import BandPowers, step_error
+from echocancel.engine.room.suppressor.bands import BANDS, ROWS, WIDE_BLOCK, pool
+from echocancel.engine.room.suppressor.features import Feature
+from echocancel.engine.room.suppressor.network import MARGIN, Network, infer, new_feature_rows, new_network
+from echocancel.engine.room.suppressor.pitch import Pitch, frame_at, part_rotation, period_ago
+from echocancel.engine.room.suppressor.suppressor import NEAR, VOICE, Suppressor
+from echocancel.engine.stages.filter_bank import OVERLAP
+from echocancel.filters.subband import SILENCE
 
-ZONES, ZONE_BANDS = WIDTH, BANDS // WIDTH
-VIEW = ZONE_BANDS + 2 * MARGIN  # A zone sees this many bands.
-CEILING = 4.0  # A rectified layer's outputs stop here, so that they fit in bytes.
-_AT_ONCE = 4  # The sums of this many outputs are held in registers.
-_ZONED_IN_FILE = "look", "gates", "join", "shares"  # The weights file has these names for the zoned layers.
-
-
-class Zoned(NamedTuple):
-    """A layer that every zone applies to its own numbers. Those of one kind lie together, as one vector."""
-
-    weights: np.ndarray  # (outputs / _AT_ONCE, inputs, _AT_ONCE)
-    biases: np.ndarray  # (outputs, ZONES)
-
-
-class Weights(NamedTuple):
-    entry: Dense
-    whole: Dense  # an LSTM's four gates, from its input and its last output
-    exit: Dense  # to the context of each zone, and then the logit of speech
-    look: Zoned
-    gates: Zoned  # of each zone's LSTM
-    join: Zoned
-    masks: Zoned
+# The rows of the features. The first are pooled from bins: the cosine and sine of a hop's rotation against
+# that of the bin's middle, the power in the bin's two halves, the correlation with a period ago, where the
+# period's harmonics lie, and the power by which that correlation is divided.
+_COSINE, _SINE, _LOWER, _UPPER, _REPEATS, _COMB, _BOTH = range(7)
+_POOLED = 7
+_STRENGTH, _NEAR, _VOICE, _FIRST_BORROWED = range(6, 10)  # The period's strength takes the row of _BOTH.
+# The last rows are copied from the echo network's features.
+_BORROWED = tuple(
+    map(
+        int,
+        (
+            Feature.ERROR_LEVEL,
+            Feature.ERROR_CHANGE,
+            Feature.EXPECTED_ECHO,
+            Feature.EXPECTED_RESIDUAL,
+            Feature.NOISE,
+            Feature.TONALITY,
+        ),
+    )
+)
+VOICE_FEATURES = _FIRST_BORROWED + len(_BORROWED)
+_LOWER_HALF, _UPPER_HALF, _MIDDLE = range(3)  # These are the places within a bin.
+_RESONANCE_RATE = 0.2  # Per hop, so the resonators add 25 ms of memory to the frame's own 20 ms.
 
 
 class Denoiser(NamedTuple):
-    weights: Weights
-    scratch: Scratch
-    inputs: np.ndarray  # scratch, for a zoned layer
-    gates: np.ndarray  # scratch
-    zones: np.ndarray  # what each has seen, then its context, then its LSTM's output
-    zone_cells: np.ndarray
-    hidden: np.ndarray  # the outputs of `entry` and of `whole`
-    cells: np.ndarray
-    logits: np.ndarray  # (BANDS + 16,): the result, with that of speech last
-    masks: np.ndarray  # (BANDS,): the same, through the sigmoid
+    rotations: np.ndarray  # (WIDE_BLOCK, 3, 2, 16): a hop's rotation at each place within a bin
+    resonators: np.ndarray  # (blocks, 2, 2, 16): one for each half of a bin
+    rows: np.ndarray  # (_POOLED, ROWS, 16)
+    features: np.ndarray  # (VOICE_FEATURES, BANDS + 16)
+    network: Network  # holds the result's logits,
+    masks: np.ndarray  # and these are the same, through the sigmoid
 
 
-def new_denoiser(used: bool) -> Denoiser:
-    """One that is not used takes next to no memory."""
-    w = _shipped()
-    units, gates, zoned = 2 * w.whole.weights.shape[1], w.gates.biases.size, w.gates.weights.shape[1] * ZONES
-    sizes = VOICE_FEATURES * VIEW * ZONES, gates, zoned, gates // 4, 2 * units, units, BANDS + WIDTH, BANDS
-    scratch = new_scratch(w.entry, w.whole, w.exit) if used else new_scratch()
-    return Denoiser(w, scratch, *(zeros(size * used) for size in sizes))
+def new_denoiser(blocks: int, used: bool) -> Denoiser:
+    blocks = min(blocks, WIDE_BLOCK) * used
+    return Denoiser(
+        rotations=_rotations(),
+        resonators=zeros(blocks, 2, 2, WIDTH),
+        rows=zeros(_POOLED * used, ROWS, WIDTH),
+        features=new_feature_rows(VOICE_FEATURES * used),
+        network=new_network("noise" if used else None),
+        masks=zeros(BANDS * used),
+    )
 
 
 @cache
-def _shipped() -> Weights:
-    with np.load(weights_file("noise")) as file:
-        entry = read_dense(file, "entry", FEATURE_LEVELS)
-        whole, exit = (read_dense(file, name, HIDDEN_LEVELS) for name in ("whole", "exit"))
-        return shared(Weights(entry, whole, exit, *(_read_zoned(file, name) for name in _ZONED_IN_FILE)))
-
-
-def _read_zoned(file: Mapping[str, np.ndarray], name: str) -> Zoned:
-    matrix = file[f"{name}_matrix"]
-    layer = Zoned(zeros(len(matrix) // _AT_ONCE, matrix.shape[1], _AT_ONCE), zeros(len(matrix), ZONES))
-    layer.weights[:] = matrix.reshape(len(layer.weights), _AT_ONCE, -1).transpose(0, 2, 1)
-    layer.biases[:] = file[f"{name}_biases"]
-    return layer
+def _rotations() -> np.ndarray:
+    bins = np.add.outer(np.arange(WIDE_BLOCK * WIDTH), (0.25, 0.75, 0.5))
+    return shared(pack(np.exp(2j * np.pi * bins / OVERLAP)))
 
 
 @kernel
-def _apply_zoned(layer: Zoned, inputs: np.ndarray, out: np.ndarray) -> None:
-    weights, biases = layer.weights, layer.biases
-    for group in range(len(weights)):
-        at = group * _AT_ONCE
-        a, b, c, d = load(biases, at), load(biases, at + 1), load(biases, at + 2), load(biases, at + 3)
-        for index in range(weights.shape[1]):
-            x = load(inputs, index * ZONES)
-            a += weights[group, index, 0] * x
-            b += weights[group, index, 1] * x
-            c += weights[group, index, 2] * x
-            d += weights[group, index, 3] * x
-        for offset, sums in enumerate((a, b, c, d)):
-            store(out, (at + offset) * ZONES, sums)
-
-
-@inlined
-def _apply_rectified(layer: Zoned, inputs: np.ndarray, out: np.ndarray) -> None:
-    _apply_zoned(layer, inputs, out)
-    for at in range(0, len(layer.biases) * ZONES, WIDTH):
-        store(out, at, clamp(load(out, at), 0, CEILING))
+def follow_phases(d: Denoiser, error: np.ndarray) -> None:
+    """Take one hop of what the filters have left."""
+    for block in range(len(d.resonators)):
+        for half in _LOWER_HALF, _UPPER_HALF:
+            rotated = load(d.resonators, (block, half)) * load(d.rotations, (block, half))
+            store(d.resonators, (block, half), smooth(rotated, load(error, block), _RESONANCE_RATE))
 
 
 @kernel
-def _deal_to_zones(features: np.ndarray, out: np.ndarray) -> None:
-    """Each zone gets every feature of the VIEW bands around it."""
-    for which in range(VOICE_FEATURES):
-        for band in range(VIEW):
-            low = even_lanes(load(features, (which, band)), load(features, (which, band + WIDTH)))
-            high = even_lanes(
-                load(features, (which, band + 2 * WIDTH)), load(features, (which, band + 3 * WIDTH))
-            )
-            store(out, (which * VIEW + band) * ZONES, even_lanes(low, high))
+def _measure_bins(d: Denoiser, pitch: Pitch) -> None:
+    for block in range(len(d.resonators)):
+        new, hop_rotation = frame_at(pitch, 0, block), load(d.rotations, (block, _MIDDLE))
+        rotation = new * conj(frame_at(pitch, 1, block) * hop_rotation)
+        rotation = rotation / (sqrt(power(rotation)) + 1e-18)
+        old, comb = period_ago(pitch, block), part_rotation(pitch, block)
+        for _ in range(pitch.now[0].hops):
+            comb = comb * hop_rotation
+        store(d.rows, (_COSINE, block), real(rotation))
+        store(d.rows, (_SINE, block), imag(rotation))
+        store(d.rows, (_LOWER, block), power(load(d.resonators, (block, _LOWER_HALF))))
+        store(d.rows, (_UPPER, block), power(load(d.resonators, (block, _UPPER_HALF))))
+        store(d.rows, (_REPEATS, block), 3 * real(new * conj(old)))
+        store(d.rows, (_COMB, block), 2 * pitch.now[0].strength * real(comb))
+        store(d.rows, (_BOTH, block), power(new) + power(old))
 
 
 @kernel
-def _follow_whole(d: Denoiser, context: np.ndarray) -> None:
-    w, sums, units = d.weights, d.scratch.sums, len(d.cells)
-    apply(d.scratch, w.entry, d.zones, FEATURE_LEVELS)
-    for at in range(0, units, WIDTH):
-        store(d.hidden, at, tanh(load(sums, at)))
-    apply(d.scratch, w.whole, d.hidden, HIDDEN_LEVELS)
-    lstm_step(sums, d.cells, d.hidden[units:])
-    apply(d.scratch, w.exit, d.hidden[units:], HIDDEN_LEVELS)
-    for at in range(0, len(context), WIDTH):
-        store(context, at, load(sums, at))
-    d.logits[BANDS] = sums[len(context)]
-
-
-@kernel
-def find_voice(d: Denoiser, features: np.ndarray) -> None:
-    """Advance by one step of `VoiceFeatures.values`, and fill `d.logits`."""
-    w = d.weights
-    seen, remembered = len(w.look.biases) * ZONES, len(d.zones) - len(d.zone_cells)
-    _deal_to_zones(features, d.inputs)
-    _apply_rectified(w.look, d.inputs, d.zones)
-    _follow_whole(d, d.zones[seen:remembered])
-    _apply_zoned(w.gates, d.zones, d.gates)
-    lstm_step(d.gates, d.zone_cells, d.zones[remembered:])
-    _apply_rectified(w.join, d.zones, d.inputs)
-    _apply_zoned(w.masks, d.inputs, d.gates)
-    for band in range(BANDS):
-        d.logits[band] = d.gates[band % ZONE_BANDS * ZONES + band // ZONE_BANDS]
+def _describe_voice(
+    d: Denoiser, pitch: Pitch, powers: BandPowers, features: np.ndarray, logits: np.ndarray
+) -> None:
+    """Fill `d.features`. `features` and `logits` are the echo network's, of the same step."""
+    _measure_bins(d, pitch)
+    for which in range(_POOLED):
+        pool(powers.bands, d.rows[which], d.features[which, MARGIN:])
     for at in range(0, BANDS, WIDTH):
-        store(d.masks, at, sigmoid(load(d.logits, at)))
+        error = step_error(powers, at) + SILENCE
+        present, to = if_greater(load(powers.bands.inverse_widths, at), 0, 1.0, 0.0), MARGIN + at
+        for which in _LOWER, _UPPER:
+            ratio = 4 * load(d.features, (which, to)) / error + 1e-3
+            store(d.features, (which, to), 0.4 * present * clamp(rough_log(ratio), -7, 7))
+        store(
+            d.features,
+            (_REPEATS, to),
+            load(d.features, (_REPEATS, to)) / (load(d.features, (_BOTH, to)) + SILENCE),
+        )
+        store(d.features, (_STRENGTH, to), 2 * present * pitch.now[0].strength)
+        store(d.features, (_NEAR, to), 0.3 * present * clamp(load(logits, NEAR + at), -12, 12))
+        store(d.features, (_VOICE, to), 0.3 * present * clamp(load(logits, VOICE + at), -12, 12))
+        for index in range(len(_BORROWED)):
+            store(d.features, (_FIRST_BORROWED + index, to), load(features, (_BORROWED[index], to)))
 
 
 @inlined
-def denoiser_speech(d: Denoiser) -> float:
-    """Return the chance that there is a voice."""
-    return first(sigmoid(load(d.logits, BANDS)))
+def find_voice(d: Denoiser, pitch: Pitch, suppressor: Suppressor) -> None:
+    """Take a step, after the suppressor's own, and fill the results."""
+    features = suppressor.features
+    _describe_voice(d, pitch, suppressor.powers, features.of_bands, suppressor.network.logits)
+    infer(d.network, d.features, features.of_call)
+    for at in range(0, BANDS, WIDTH):
+        store(d.masks, at, sigmoid(load(d.network.logits, at)))

@@ -1,4 +1,4 @@
-"""What the suppressor's network sees: fifteen features of each band, and then those of the call as a whole.
+"""What the suppressor's network sees: sixteen features of each band, and then those of the call as a whole.
 
 Nearly all are logarithms of ratios, so they do not depend on level. A change to any calls for training again.
 """
@@ -41,13 +41,14 @@ from echocancel.engine.room.suppressor.band_powers import (
     BandPowers,
 )
 from echocancel.engine.room.suppressor.bands import BANDS
-from echocancel.engine.room.suppressor.legacy.inputs import (
+from echocancel.engine.room.suppressor.call_features import (
     CALL_FEATURES,
-    Inputs,
+    CallFeatures,
     describe_call,
-    excess_over_coupling,
-    new_inputs,
+    new_call_features,
 )
+from echocancel.engine.room.suppressor.coupling import Coupling, excess_over_coupling, new_coupling
+from echocancel.engine.room.suppressor.network import MARGIN, new_feature_rows
 from echocancel.filters.subband import SILENCE
 
 
@@ -63,19 +64,19 @@ class Feature(IntEnum):
     # Powers, against the error's.
     ECHO = 5
     EXPECTED_ECHO = 6
-    EXPECTED_RESIDUAL = 7  # by the filter's covariance and the nonlinear echo, together
-    MIC = 8
-    MAIN_ERROR = 9
-    NOISE = 10
-    COUPLING = 11
+    EXPECTED_RESIDUAL = 7  # by the filter's covariance
+    NONLINEAR_ECHO = 8
+    MIC = 9
+    MAIN_ERROR = 10
+    NOISE = 11
+    COUPLING = 12
     # These are not logarithms.
-    ERROR_COHERENCE = 12
-    MIC_COHERENCE = 13
-    TONALITY = 14
+    ERROR_COHERENCE = 13
+    MIC_COHERENCE = 14
+    TONALITY = 15
 
 
 BAND_FEATURES = len(Feature)
-FEATURES = BAND_FEATURES * BANDS + CALL_FEATURES
 
 _SCALE, _LIMIT = 0.2, 15  # Natural logarithms are limited and scaled, so that features lie within +-3.
 _DYNAMIC_RANGE = 1e-8  # What lies 80 dB below an end's peak power counts as nothing.
@@ -87,13 +88,22 @@ _SCALARS = np.dtype([("error_peak", "f4"), ("far_peak", "f4")])
 
 class Features(NamedTuple):
     played: np.ndarray  # (BANDS,): the far end's power, with a slow decay
-    legacy: Inputs
+    coupling: Coupling
+    call: CallFeatures
     now: np.ndarray  # (1,) of _SCALARS
-    values: np.ndarray  # (FEATURES,): the result
+    of_bands: np.ndarray  # the results: a row for each `Feature`,
+    of_call: np.ndarray  # and (CALL_FEATURES,)
 
 
 def new_features() -> Features:
-    return Features(zeros(BANDS), new_inputs(), np.zeros(1, _SCALARS), zeros(FEATURES))
+    return Features(
+        zeros(BANDS),
+        new_coupling(),
+        new_call_features(),
+        np.zeros(1, _SCALARS),
+        new_feature_rows(BAND_FEATURES),
+        zeros(CALL_FEATURES),
+    )
 
 
 @inlined
@@ -106,12 +116,12 @@ def _next_peak(peak: float, powers: np.ndarray) -> float:
 
 @inlined
 def _put(features: Features, feature: int, at: int, value: Lanes) -> None:
-    store(features.values, feature * BANDS + at, value)
+    store(features.of_bands, (feature, MARGIN + at), value)
 
 
 @kernel
 def _describe_bands(
-    features: Features, powers: BandPowers, residual: np.ndarray, noise_floor: np.ndarray, mic_is_zero: bool
+    features: Features, powers: BandPowers, nonlinear: np.ndarray, noise_floor: np.ndarray, mic_is_zero: bool
 ) -> None:
     now, means = features.now[0], powers.means
     now.error_peak = _next_peak(now.error_peak, means[ERROR])
@@ -133,7 +143,8 @@ def _describe_bands(
             (played + least_far) * far_unit,
             load(means, (ECHO, at)) * unit + 1e-3,
             load(means, (EXPECTED_ECHO, at)) * unit + 1e-3,
-            (load(means, (EXPECTED_RESIDUAL, at)) + load(residual, at)) * unit * 10 + 1e-3,
+            load(means, (EXPECTED_RESIDUAL, at)) * unit * 10 + 1e-3,
+            load(nonlinear, at) * unit * 10 + 1e-3,
             (load(means, (MIC, at)) + least) * unit,
             (load(means, (MAIN_ERROR, at)) + least) * unit,
             floor * unit * 30,
@@ -141,7 +152,7 @@ def _describe_bands(
         scale = if_greater(load(powers.bands.inverse_widths, at), 0, _SCALE, 0.0)  # 0 above this rate's top
         for feature in range(len(ratios)):
             _put(features, feature, at, scale * clamp(rough_log(ratios[feature]), -_LIMIT, _LIMIT))
-        excess = excess_over_coupling(features.legacy, at, far, rough_log(error))
+        excess = excess_over_coupling(features.coupling, at, far, rough_log(error))
         _put(features, Feature.COUPLING, at, scale * clamp(excess, -_LIMIT, _LIMIT))
         _put(features, Feature.ERROR_COHERENCE, at, 3 * load(means, (ERROR_COHERENCE, at)))
         _put(features, Feature.MIC_COHERENCE, at, 2 * load(means, (MIC_COHERENCE, at)))
@@ -152,11 +163,12 @@ def _describe_bands(
 def describe(
     features: Features,
     powers: BandPowers,
-    residual: np.ndarray,
+    nonlinear: np.ndarray,
     noise_floor: np.ndarray,
+    over_noise: float,
     frame: Frame,
     reports: Reports,
 ) -> None:
-    """Take a step, and fill `features.values`."""
-    _describe_bands(features, powers, residual, noise_floor, frame.mic_is_zero)
-    describe_call(features.legacy, frame, reports, features.values[BAND_FEATURES * BANDS :])
+    """Take a step, and fill the results."""
+    _describe_bands(features, powers, nonlinear, noise_floor, frame.mic_is_zero)
+    describe_call(features.call, frame, reports, over_noise, features.of_call)

@@ -1,21 +1,25 @@
 """The layers that the suppressor's networks are made of.
 
-The large matrices are int8 with a scale for each output, so they stay in the CPU's cache.
+A dense layer's matrix is large, so it is int8 with a scale for each output, and stays in the CPU's cache. A
+zoned layer's is small, and is applied to 16 zones at once.
 """
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from echocancel._native.decorators import kernel
+from echocancel._native.decorators import inlined, kernel
 from echocancel._native.lane_math import clamp, sigmoid, tanh
 from echocancel._native.lanes import TILE, WIDTH, dot_tile, load, store, zeros
+from echocancel._native.layout import shared
 
 # A layer's inputs are quantised to bytes, with this many levels between 0 and 1. Features lie within +-4, and
 # the outputs of other layers within +-1.
 FEATURE_LEVELS, HIDDEN_LEVELS = 32, 127
+ZONES = WIDTH
+CEILING = 4.0  # A rectified layer's outputs stop here, so that they fit in bytes.
+_AT_ONCE = 4  # The sums of this many of a zoned layer's outputs are held in registers.
 _CELL_LIMIT = 50.0  # Training saw calls of seconds. In a call of hours, no cell may count up for ever.
 
 
@@ -31,8 +35,16 @@ class Scratch(NamedTuple):
     sums: np.ndarray  # the last layer's outputs
 
 
-def weights_file(name: str) -> Path:
-    return Path(__file__).with_name("weights") / f"{name}.npz"
+class Zoned(NamedTuple):
+    """A layer that every zone applies to its own numbers. Those of one kind lie together, as one vector."""
+
+    weights: np.ndarray  # (outputs / _AT_ONCE, inputs, _AT_ONCE)
+    biases: np.ndarray  # (outputs, ZONES)
+
+
+# These stand for the layers of a network that is not used.
+NO_DENSE = shared(Dense(zeros(0, 0, TILE, 4, dtype=np.int8), zeros(0), zeros(0)))
+NO_ZONED = shared(Zoned(zeros(0, 0, _AT_ONCE), zeros(0, ZONES)))
 
 
 def read_dense(file: Mapping[str, np.ndarray], name: str, levels: int) -> Dense:
@@ -47,6 +59,14 @@ def read_dense(file: Mapping[str, np.ndarray], name: str, levels: int) -> Dense:
     return layer
 
 
+def read_zoned(file: Mapping[str, np.ndarray], name: str) -> Zoned:
+    matrix = file[f"{name}_matrix"]
+    layer = Zoned(zeros(len(matrix) // _AT_ONCE, matrix.shape[1], _AT_ONCE), zeros(len(matrix), ZONES))
+    layer.weights[:] = matrix.reshape(len(layer.weights), _AT_ONCE, -1).transpose(0, 2, 1)
+    layer.biases[:] = file[f"{name}_biases"]
+    return layer
+
+
 def new_scratch(*layers: Dense) -> Scratch:
     """Room for any of `layers`."""
     inputs = max((4 * layer.weights.shape[1] for layer in layers), default=0)
@@ -55,7 +75,7 @@ def new_scratch(*layers: Dense) -> Scratch:
 
 
 @kernel
-def apply(s: Scratch, layer: Dense, inputs: np.ndarray, levels: int) -> None:
+def apply_dense(s: Scratch, layer: Dense, inputs: np.ndarray, levels: int) -> None:
     """s.sums = layer(inputs). It reads as many inputs as it has weights for."""
     for index in range(4 * layer.weights.shape[1]):
         value = inputs[index] * np.float32(levels) + np.float32(128.5)
@@ -65,6 +85,29 @@ def apply(s: Scratch, layer: Dense, inputs: np.ndarray, levels: int) -> None:
         for index in range(TILE):
             at = tile * TILE + index
             s.sums[at] = np.float32(s.tile[index]) * layer.scales[at] + layer.biases[at]
+
+
+@kernel
+def apply_zoned(layer: Zoned, inputs: np.ndarray, out: np.ndarray) -> None:
+    weights, biases = layer.weights, layer.biases
+    for group in range(len(weights)):
+        at = group * _AT_ONCE
+        a, b, c, d = load(biases, at), load(biases, at + 1), load(biases, at + 2), load(biases, at + 3)
+        for index in range(weights.shape[1]):
+            x = load(inputs, index * ZONES)
+            a += weights[group, index, 0] * x
+            b += weights[group, index, 1] * x
+            c += weights[group, index, 2] * x
+            d += weights[group, index, 3] * x
+        for offset, sums in enumerate((a, b, c, d)):
+            store(out, (at + offset) * ZONES, sums)
+
+
+@inlined
+def apply_rectified(layer: Zoned, inputs: np.ndarray, out: np.ndarray) -> None:
+    apply_zoned(layer, inputs, out)
+    for at in range(0, len(layer.biases) * ZONES, WIDTH):
+        store(out, at, clamp(load(out, at), 0, CEILING))
 
 
 @kernel

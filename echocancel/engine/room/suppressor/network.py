@@ -1,100 +1,159 @@
-"""The network that tells echo from the near end: two masks and a mix weight for each band, and a VAD.
+"""The network behind the suppressor and the denoiser: masks for each band, and the chance of speech.
 
-As in RNNoise (Valin, 2018), a small recurrent network works on bands, and signal processing does the rest.
-A dense layer and two LSTMs follow the call. They hand a few numbers to each band, where one small
-network that all bands share joins them with the band's own features. tools/train makes the weights.
+As in RNNoise (Valin, 2018), a small network works on bands, and signal processing does the rest. Four bands
+make a zone, and the 16 zones lie side by side in a SIMD vector. They share their weights, so what is learned
+of a harmonic at one pitch serves at every other. Each zone describes itself and its neighbours' edges, one
+LSTM follows all of them and the call, and a small one in each zone joins the two views. tools/train makes the
+weights, and their file gives the sizes.
 """
 
 from functools import cache
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from echocancel._native.decorators import kernel
-from echocancel._native.lane_math import tanh
-from echocancel._native.lanes import WIDTH, lanes, load, maximum, store, zeros
+from echocancel._native.decorators import inlined, kernel
+from echocancel._native.lane_math import sigmoid, tanh
+from echocancel._native.lanes import WIDTH, even_lanes, first, load, store, zeros
 from echocancel._native.layout import shared
 from echocancel.engine.room.suppressor.bands import BANDS
-from echocancel.engine.room.suppressor.features import BAND_FEATURES
 from echocancel.engine.room.suppressor.layers import (
     FEATURE_LEVELS,
     HIDDEN_LEVELS,
+    NO_DENSE,
+    NO_ZONED,
+    ZONES,
     Dense,
     Scratch,
-    apply,
+    Zoned,
+    apply_dense,
+    apply_rectified,
+    apply_zoned,
     lstm_step,
     new_scratch,
     read_dense,
-    weights_file,
+    read_zoned,
 )
 
-CONTEXT = 4  # Each band is handed this many numbers. The first three also start its three logits.
-NEAR, VOICE, MIX, SPEECH = range(0, 4 * BANDS, BANDS)  # The results start here in `Network.logits`.
+WEIGHTS_FOLDER = Path(__file__).with_name("weights")  # Training points this at its own work.
+ZONE_BANDS = BANDS // ZONES
+MARGIN = 2  # A zone also sees this many bands on each side, so a row of features begins with as many zeros.
+VIEW = ZONE_BANDS + 2 * MARGIN
 
 
 class Weights(NamedTuple):
-    entry: Dense
-    first: Dense  # an LSTM's four gates (input, forget, cell, output), from its input and its last output
-    second: Dense
-    exit: Dense  # to CONTEXT numbers for each band, and then the logit of near speech
-    local: np.ndarray  # (units, BAND_FEATURES + CONTEXT + 4): weights in, the bias, and three weights out
+    entry: Dense  # from the call's features, and what all the zones have seen
+    whole: Dense  # an LSTM's four gates, from its input and its last output
+    exit: Dense  # to the context of each zone, and then the logit of speech
+    look: Zoned
+    gates: Zoned  # of each zone's LSTM
+    join: Zoned
+    masks: Zoned
 
 
 class Network(NamedTuple):
     weights: Weights
     scratch: Scratch
-    hidden: np.ndarray  # (3 * units,): the outputs of the dense layer and of the two LSTMs
-    cells: np.ndarray  # (2 * units,)
-    logits: np.ndarray  # (3 * BANDS + 16,): the result
+    inputs: np.ndarray  # scratch, for a zoned layer
+    sums: np.ndarray  # scratch
+    zones: np.ndarray  # the call's features, what each zone has seen, its context, and its LSTM's output
+    zone_cells: np.ndarray
+    hidden: np.ndarray  # the outputs of `entry` and of `whole`
+    cells: np.ndarray
+    logits: np.ndarray  # (masks * BANDS,): the results
+    speech: np.ndarray  # (1,): the chance of speech
 
 
-def new_network(name: str) -> Network:
-    weights = _shipped(name)
-    units = 2 * weights.first.weights.shape[1]
+_NO_WEIGHTS = Weights(NO_DENSE, NO_DENSE, NO_DENSE, NO_ZONED, NO_ZONED, NO_ZONED, NO_ZONED)
+
+
+def weights_file(name: str) -> Path:
+    return WEIGHTS_FOLDER / f"{name}.npz"
+
+
+def new_feature_rows(features: int) -> np.ndarray:
+    """Return a row for each feature. The bands' values go in from MARGIN on."""
+    return zeros(features, BANDS + WIDTH)
+
+
+def new_network(name: str | None) -> Network:
+    """With no name it is never run, so it reads no file and takes next to no memory."""
+    w = _read_weights(weights_file(name)) if name else _NO_WEIGHTS
+    units, gates = 2 * w.whole.weights.shape[1], w.gates.biases.size
+    of_call = 4 * w.entry.weights.shape[1] - w.look.biases.size
     return Network(
-        weights, new_scratch(*weights[:4]), zeros(3 * units), zeros(2 * units), zeros(SPEECH + WIDTH)
+        weights=w,
+        scratch=new_scratch(w.entry, w.whole, w.exit),
+        inputs=zeros(max(w.look.weights.shape[1] * ZONES, w.join.biases.size)),
+        sums=zeros(max(gates, w.masks.biases.size)),
+        zones=zeros(of_call + w.gates.weights.shape[1] * ZONES),
+        zone_cells=zeros(gates // 4),
+        hidden=zeros(2 * units),
+        cells=zeros(units),
+        logits=zeros(w.masks.biases.size),
+        speech=zeros(1),
     )
 
 
 @cache
-def _shipped(name: str) -> Weights:
-    with np.load(weights_file(name)) as file:
-        entry, first, second, exit = (
-            read_dense(file, layer, levels)
-            for layer, levels in zip(Weights._fields, (FEATURE_LEVELS, *[HIDDEN_LEVELS] * 3), strict=False)
-        )
-        return shared(Weights(entry, first, second, exit, np.ascontiguousarray(file["local"])))
+def _read_weights(path: Path) -> Weights:
+    with np.load(path) as file:
+        entry = read_dense(file, "entry", FEATURE_LEVELS)
+        whole, exit = (read_dense(file, name, HIDDEN_LEVELS) for name in ("whole", "exit"))
+        return shared(Weights(entry, whole, exit, *(read_zoned(file, name) for name in Weights._fields[3:])))
 
 
 @kernel
-def _decide_bands(local: np.ndarray, features: np.ndarray, context: np.ndarray, logits: np.ndarray) -> None:
-    bias = BAND_FEATURES + CONTEXT
-    for at in range(0, BANDS, WIDTH):
-        near, voice, mix = load(context, NEAR + at), load(context, VOICE + at), load(context, MIX + at)
-        for unit in range(len(local)):
-            summed = lanes(local[unit, bias])
-            for index in range(BAND_FEATURES):
-                summed += local[unit, index] * load(features, index * BANDS + at)
-            for index in range(CONTEXT):
-                summed += local[unit, BAND_FEATURES + index] * load(context, index * BANDS + at)
-            near += local[unit, bias + 1] * maximum(summed, 0)
-            voice += local[unit, bias + 2] * maximum(summed, 0)
-            mix += local[unit, bias + 3] * maximum(summed, 0)
-        store(logits, MIX + at, mix)
-        store(logits, NEAR + at, near)
-        store(logits, VOICE + at, voice)
+def _deal_to_zones(features: np.ndarray, out: np.ndarray) -> None:
+    """Give each zone every feature of the VIEW bands around it."""
+    for which in range(len(features)):
+        for band in range(VIEW):
+            low = even_lanes(load(features, (which, band)), load(features, (which, band + WIDTH)))
+            high = even_lanes(
+                load(features, (which, band + 2 * WIDTH)), load(features, (which, band + 3 * WIDTH))
+            )
+            store(out, (which * VIEW + band) * ZONES, even_lanes(low, high))
 
 
 @kernel
-def infer(net: Network, features: np.ndarray) -> None:
-    """Advance by one step, and fill `net.logits`."""
-    weights, units = net.weights, len(net.cells) // 2
-    apply(net.scratch, weights.entry, features, FEATURE_LEVELS)
+def _follow_whole(net: Network, context: np.ndarray) -> None:
+    w, sums, units = net.weights, net.scratch.sums, len(net.cells)
+    apply_dense(net.scratch, w.entry, net.zones, FEATURE_LEVELS)
     for at in range(0, units, WIDTH):
-        store(net.hidden, at, tanh(load(net.scratch.sums, at)))
-    for layer, start in (weights.first, 0), (weights.second, units):
-        apply(net.scratch, layer, net.hidden[start:], HIDDEN_LEVELS)
-        lstm_step(net.scratch.sums, net.cells[start : start + units], net.hidden[start + units :])
-    apply(net.scratch, weights.exit, net.hidden[units:], HIDDEN_LEVELS)
-    _decide_bands(weights.local, features, net.scratch.sums, net.logits)
-    net.logits[SPEECH] = net.scratch.sums[CONTEXT * BANDS]
+        store(net.hidden, at, tanh(load(sums, at)))
+    apply_dense(net.scratch, w.whole, net.hidden, HIDDEN_LEVELS)
+    lstm_step(sums, net.cells, net.hidden[units:])
+    apply_dense(net.scratch, w.exit, net.hidden[units:], HIDDEN_LEVELS)
+    for at in range(0, len(context), WIDTH):
+        store(context, at, load(sums, at))
+    net.speech[0] = first(sigmoid(load(sums, len(context))))
+
+
+@inlined
+def _gather_from_zones(by_zone: np.ndarray, logits: np.ndarray) -> None:
+    for mask in range(0, len(logits), BANDS):
+        for band in range(BANDS):
+            logits[mask + band] = by_zone[mask + band % ZONE_BANDS * ZONES + band // ZONE_BANDS]
+
+
+@kernel
+def infer(net: Network, features: np.ndarray, of_call: np.ndarray) -> None:
+    """Advance by one step of the bands' rows of `features` and the call's own, and fill the results."""
+    w, zones = net.weights, net.zones[len(of_call) :]
+    seen, remembered = len(w.look.biases) * ZONES, len(zones) - len(net.zone_cells)
+    for at in range(0, len(of_call), WIDTH):
+        store(net.zones, at, load(of_call, at))
+    _deal_to_zones(features, net.inputs)
+    apply_rectified(w.look, net.inputs, zones)
+    _follow_whole(net, zones[seen:remembered])
+    apply_zoned(w.gates, zones, net.sums)
+    lstm_step(net.sums, net.zone_cells, zones[remembered:])
+    apply_rectified(w.join, zones, net.inputs)
+    apply_zoned(w.masks, net.inputs, net.sums)
+    _gather_from_zones(net.sums, net.logits)
+
+
+@inlined
+def speech_chance(net: Network) -> float:
+    return float(net.speech[0])

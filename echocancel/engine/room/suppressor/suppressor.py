@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from echocancel._native.decorators import inlined, kernel
+from echocancel._native.decorators import kernel
 from echocancel._native.lane_math import sigmoid
-from echocancel._native.lanes import WIDTH, blocks_for, first, load, minimum, store, zeros
+from echocancel._native.lanes import WIDTH, blocks_for, load, store, zeros
 from echocancel.engine.room.framing import Frame
 from echocancel.engine.room.reports import Reports
 from echocancel.engine.room.suppressor.band_powers import BandPowers, new_band_powers, step_error
@@ -28,36 +28,27 @@ from echocancel.engine.room.suppressor.gain_rule import (
     new_band_gains,
     set_gains,
 )
-from echocancel.engine.room.suppressor.legacy.corrections import (
-    Corrections,
-    corrected_expectation,
-    denoiser_mask,
-    mask_cap,
-    near_mask,
-    new_corrections,
-    run_rules,
-    voice_mask,
-    wiener_mask,
+from echocancel.engine.room.suppressor.network import Network, infer, new_network, speech_chance
+from echocancel.engine.room.suppressor.nonlinear_echo import (
+    NonlinearEcho,
+    estimate_nonlinear,
+    new_nonlinear_echo,
 )
-from echocancel.engine.room.suppressor.network import MIX, NEAR, SPEECH, VOICE, Network, infer, new_network
-from echocancel.engine.room.suppressor.residual_echo import ResidualEcho, estimate_residual, new_residual_echo
 from echocancel.filters.subband import SILENCE
 
-_SCALARS = np.dtype([("speech", "f8")])  # the chance of near speech
+NEAR, VOICE, MIX = range(0, 3 * BANDS, BANDS)  # The three start here in the network's logits.
 
 
 class Suppressor(NamedTuple):
     powers: BandPowers
-    residual: ResidualEcho
+    nonlinear: NonlinearEcho
     features: Features
     network: Network
-    corrections: Corrections
     exponents: Exponents
     by_band: np.ndarray  # (BANDS,) scratch
     voice_masks: np.ndarray  # (BANDS,): the results. This is how much of each band is voice.
     mix_weights: np.ndarray  # (bins,)
     gains: BandGains
-    now: np.ndarray  # (1,) of _SCALARS
 
 
 def new_suppressor(bins: int, suppression: str, denoising: bool) -> Suppressor:
@@ -65,43 +56,28 @@ def new_suppressor(bins: int, suppression: str, denoising: bool) -> Suppressor:
     network = "detector" if suppression == "off" and not denoising else "echo"
     return Suppressor(
         powers=new_band_powers(bins),
-        residual=new_residual_echo(),
+        nonlinear=new_nonlinear_echo(),
         features=new_features(),
         network=new_network(network),
-        corrections=new_corrections(suppression),
         exponents=ECHO_EXPONENTS[suppression],
         by_band=zeros(BANDS),
         voice_masks=zeros(BANDS),
         mix_weights=zeros(blocks_for(bins) * WIDTH),
         gains=new_band_gains(denoising),
-        now=np.zeros(1, _SCALARS),
     )
-
-
-@inlined
-def speech_chance(suppressor: Suppressor) -> float:
-    return suppressor.now[0].speech
-
-
-@inlined
-def echo_expectation(suppressor: Suppressor, reports: Reports) -> float:
-    """Return how far an echo is expected, from 0 to 1."""
-    return corrected_expectation(suppressor.corrections, reports.path.expectation)
 
 
 @kernel
 def estimate_masks(
-    suppressor: Suppressor, frame: Frame, reports: Reports, noise_floor: np.ndarray, over_floor: float
+    suppressor: Suppressor, frame: Frame, reports: Reports, noise_floor: np.ndarray, over_noise: float
 ) -> None:
-    """Run the network on a step of band powers. `over_floor` is the error's power over its noise's."""
-    now, logits = suppressor.now[0], suppressor.network.logits
-    estimate_residual(suppressor.residual, suppressor.powers, noise_floor, reports, now.speech)
-    describe(
-        suppressor.features, suppressor.powers, suppressor.residual.nonlinear, noise_floor, frame, reports
+    """Run the network on a step of band powers. `over_noise` is the error's power over its noise's."""
+    features, logits = suppressor.features, suppressor.network.logits
+    estimate_nonlinear(
+        suppressor.nonlinear, suppressor.powers, noise_floor, reports, speech_chance(suppressor.network)
     )
-    infer(suppressor.network, suppressor.features.values)
-    run_rules(suppressor.corrections, frame, reports, now.speech, over_floor)
-    now.speech = min(first(sigmoid(load(logits, SPEECH))), mask_cap(suppressor.corrections))
+    describe(features, suppressor.powers, suppressor.nonlinear.power, noise_floor, over_noise, frame, reports)
+    infer(suppressor.network, features.of_bands, features.of_call)
     for at in range(0, BANDS, WIDTH):
         store(suppressor.by_band, at, sigmoid(load(logits, MIX + at)))
         store(
@@ -111,26 +87,16 @@ def estimate_masks(
 
 
 @kernel
-def choose_gains(suppressor: Suppressor, depth: float, denoiser_logits: np.ndarray) -> None:
+def choose_gains(suppressor: Suppressor, depth: float, denoiser: Network) -> None:
     """Fill `suppressor.gains`. As `depth` falls from 1 to 0, no echo is removed.
 
-    The voice gain comes from the denoiser's logits, unless there are none.
+    The voice gain comes from the `denoiser`, if that is in use.
     """
-    logits, corrections, speech = suppressor.network.logits, suppressor.corrections, suppressor.now[0].speech
-    residual = suppressor.residual
+    logits, speech = suppressor.network.logits, speech_chance(suppressor.network)
     for at in range(0, BANDS, WIDTH):
-        power = step_error(suppressor.powers, at) + SILENCE
-        mask = minimum(
-            near_mask(corrections, load(logits, NEAR + at)), wiener_mask(load(residual.nonlinear, at), power)
-        )
-        near = gain_for(mask, suppressor.exponents, speech, depth)
-        # At a change, the last step's gain may have let its first sound pass for a voice, and must not be
-        # held.
-        most = gain_for(wiener_mask(load(residual.transient, at), power), suppressor.exponents, speech, depth)
-        if len(denoiser_logits):
-            mask = denoiser_mask(load(denoiser_logits, at), at)
-            denoiser_speech = first(sigmoid(load(denoiser_logits, BANDS)))
-            voice = gain_for(mask, DENOISER_EXPONENTS, denoiser_speech, 1.0)
+        near = gain_for(load(logits, NEAR + at), suppressor.exponents, speech, depth)
+        if len(denoiser.logits):
+            voice = gain_for(load(denoiser.logits, at), DENOISER_EXPONENTS, speech_chance(denoiser), 1.0)
         else:
-            voice = gain_for(voice_mask(load(logits, VOICE + at)), VOICE_EXPONENTS, speech, 1.0)
-        set_gains(suppressor.gains, at, power, near, voice, minimum(most, mask_cap(corrections)))
+            voice = gain_for(load(logits, VOICE + at), VOICE_EXPONENTS, speech, 1.0)
+        set_gains(suppressor.gains, at, step_error(suppressor.powers, at) + SILENCE, near, voice)

@@ -10,12 +10,10 @@ from tests.signals import noise, voice
 
 
 def last_gains(*steps):
-    """Each step is the gain that the masks ask for, the band's power, and the cap."""
+    """Each step is the gain that the masks ask for, and the band's power."""
     gains = new_band_gains(denoising=False)
-    for gain, power, cap in steps:
-        interpreter.call(
-            set_gains, gains, 0, lanes(float(power)), lanes(float(gain)), lanes(float(gain)), cap
-        )
+    for gain, power in steps:
+        interpreter.call(set_gains, gains, 0, lanes(float(power)), lanes(float(gain)), lanes(float(gain)))
     return np.array([gains.near[0], gains.voice[0]])
 
 
@@ -23,28 +21,22 @@ def last_gains(*steps):
     ("speech", "depth", "expected"), [(1, 1, 0.25), (0, 1, 0.125), (1, 0.5, 0.5), (0, 0, 1)]
 )
 def test_the_exponent_follows_the_chance_of_speech_and_fades_with_the_depth(speech, depth, expected):
-    assert first(gain_for(lanes(0.5), Exponents(2.0, 3.0), speech, depth)) == pytest.approx(
+    assert first(gain_for(lanes(0.0), Exponents(2.0, 3.0), speech, depth)) == pytest.approx(
         expected, rel=1e-3
     )
 
 
 def test_gains_rise_at_once():
-    assert last_gains((0.1, 1, 1.0), (0.8, 100, 1.0)) == pytest.approx([0.8, 0.8])
+    assert last_gains((0.1, 1), (0.8, 100)) == pytest.approx([0.8, 0.8])
 
 
 def test_gains_take_a_fifth_of_a_second_to_fall_by_20_db():
-    gains = last_gains((1, 1, 1.0), *[(0, 1, 1.0)] * 20)
+    gains = last_gains((1, 1), *[(0, 1)] * 20)
     assert 20 * np.log10(gains) == pytest.approx([-20, -20], abs=2)
 
 
 def test_a_loud_sound_after_a_word_comes_out_quieter_than_the_word():
-    assert np.all(100 * last_gains((1, 1, 1.0), (0, 100, 1.0)) ** 2 < 1)
-
-
-def test_a_near_gain_that_the_cap_cut_does_not_come_back():
-    near, voice = last_gains((1, 1, 1.0), (0, 1, 0.01), (0, 1, 1.0))
-    assert near < 0.01
-    assert voice > 0.8
+    assert np.all(100 * last_gains((1, 1), (0, 100)) ** 2 < 1)
 
 
 def test_a_voice_in_loud_noise_is_not_full_of_holes():

@@ -1,4 +1,4 @@
-"""Estimates the residual echo that the filters' own covariance knows nothing of, in each band.
+"""Estimates the nonlinear echo in each band, which the filters' own covariance knows nothing of.
 
 Nonlinear echo, such as harmonics, rattle and the products of clipping, appears in other bands than the sound
 that causes it, and grows faster than that sound does. So each band's error power is modelled as a weighted
@@ -7,9 +7,6 @@ and each with a quick and a slow decay for the room. The noise and the linear re
 that the envelopes need not explain them. The weights are learned during the call by multiplicative steps, as
 in non-negative matrix factorisation. The steps are bounded, so a loud near voice pulls no harder than a faint
 one.
-
-The other part is brief. When the echo returns, leaps in level or slips, the filters' estimate
-is wrong by much of its own size.
 """
 
 from typing import NamedTuple
@@ -53,43 +50,33 @@ _SHARE_DECAY = 0.97  # Per step. A term takes a whole step when its share of the
 _SPEECH_RATE = 0.05  # Per step. Near speech in the last 0.2 s keeps the weights from rising,
 _FALL_IN_SPEECH = 0.3  # and slows their fall to this fraction.
 
-# The path gain has leapt if it jumps to _LEAP times its recent peak, which halves in a quarter of a second.
-_LEAP, _GAIN_DECAY = 2.0, 0.97
-# These fractions of the echo may be left just after a leap and a slip. That falls by 6 dB in each
-# 0.1 s.
-_AFTER_LEAP, _AFTER_SLIP, _SETTLING = 0.3, 0.2, 0.88
-
 _SCALARS = np.dtype(
     [
         ("speech", "f8"),  # the mean chance of near speech
         ("presence", "f8"),  # of the echo, from 0 to 1
         ("far_level", "f8"),
         ("echo_level", "f8"),
-        ("gain_peak", "f8"),
-        ("unsettled", "f8"),  # the share of the echo that may be left, because the path has just changed
     ]
 )
 
 
-class ResidualEcho(NamedTuple):
+class NonlinearEcho(NamedTuple):
     peaks: np.ndarray  # (2,): of _BASS and _WHOLE
     envelopes: np.ndarray  # (_LINEAR,)
     weights: np.ndarray  # (_LINEAR + 1, BANDS)
     shares: np.ndarray  # the same: the recent peak of each term's share of the model
-    nonlinear: np.ndarray  # (BANDS,): the results, which are the two parts
-    transient: np.ndarray
+    power: np.ndarray  # (BANDS,): the result
     now: np.ndarray  # (1,) of _SCALARS
 
 
-def new_residual_echo() -> ResidualEcho:
+def new_nonlinear_echo() -> NonlinearEcho:
     weights = zeros(_LINEAR + 1, BANDS)
     weights[:_LINEAR], weights[_LINEAR] = _FIRST_WEIGHT, _FIRST_LINEAR_WEIGHT
-    return ResidualEcho(
+    return NonlinearEcho(
         np.zeros(2),
         zeros(_LINEAR),
         weights,
         zeros(*weights.shape),
-        zeros(BANDS),
         zeros(BANDS),
         np.zeros(1, _SCALARS),
     )
@@ -104,7 +91,7 @@ def _mean(row: np.ndarray) -> float:
 
 
 @inlined
-def _follow_source(model: ResidualEcho, source: int, power: float, coupling: float) -> None:
+def _follow_source(model: NonlinearEcho, source: int, power: float, coupling: float) -> None:
     model.peaks[source] = max(power, _PEAK_DECAY * model.peaks[source], SILENCE)
     value, term = power * coupling, source * _ORDERS * len(_DECAYS)
     for _ in range(_ORDERS):
@@ -115,7 +102,7 @@ def _follow_source(model: ResidualEcho, source: int, power: float, coupling: flo
 
 
 @inlined
-def _follow_envelopes(model: ResidualEcho, means: np.ndarray, reports: Reports) -> None:
+def _follow_envelopes(model: NonlinearEcho, means: np.ndarray, reports: Reports) -> None:
     """The envelopes are scaled to the linear echo, so they follow the volume and are zero on a headset."""
     now, fit, bass, whole = model.now[0], reports.fit, 0.0, _mean(means[FAR])
     for band in range(_BASS_BANDS):
@@ -131,7 +118,7 @@ def _follow_envelopes(model: ResidualEcho, means: np.ndarray, reports: Reports) 
 
 
 @inlined
-def _update_weight(model: ResidualEcho, term: int, at: int, unit_share: Lanes, step: Lanes) -> None:
+def _update_weight(model: NonlinearEcho, term: int, at: int, unit_share: Lanes, step: Lanes) -> None:
     weight = load(model.weights, (term, at))
     share = weight * unit_share
     peak = maximum(share, _SHARE_DECAY * load(model.shares, (term, at))) + 1e-9
@@ -140,7 +127,7 @@ def _update_weight(model: ResidualEcho, term: int, at: int, unit_share: Lanes, s
 
 
 @inlined
-def _nonlinear_power(model: ResidualEcho, at: int) -> Lanes:
+def _nonlinear_power(model: NonlinearEcho, at: int) -> Lanes:
     summed = lanes(0.0)
     for term in range(_LINEAR):
         summed += model.envelopes[term] * load(model.weights, (term, at))
@@ -148,14 +135,14 @@ def _nonlinear_power(model: ResidualEcho, at: int) -> Lanes:
 
 
 @kernel
-def _learn(model: ResidualEcho, powers: BandPowers, noise: np.ndarray) -> None:
+def _learn(model: NonlinearEcho, powers: BandPowers, noise: np.ndarray) -> None:
     now = model.now[0]
     rate, alone = _STEP_SIZE * now.presence, 1 - now.speech
     rise, fall = rate * alone * alone, rate * (_FALL_IN_SPEECH + (1 - _FALL_IN_SPEECH) * alone)
     for at in range(0, BANDS, WIDTH):
         echo = load(powers.means, (EXPECTED_ECHO, at))
         linear = echo * load(model.weights, (_LINEAR, at))
-        unit = 1 / (load(model.nonlinear, at) + linear + 2 * load(noise, at) + SILENCE)
+        unit = 1 / (load(model.power, at) + linear + 2 * load(noise, at) + SILENCE)
         miss = clamp(rough_log(step_error(powers, at) * unit + 1e-6), -_MOST_OVER, _MOST_UNDER)
         step = rise * maximum(miss, 0) + fall * minimum(miss, 0)
         _update_weight(model, _LINEAR, at, echo * unit, step)
@@ -163,37 +150,15 @@ def _learn(model: ResidualEcho, powers: BandPowers, noise: np.ndarray) -> None:
             _update_weight(model, term, at, model.envelopes[term] * unit, step)
 
 
-@inlined
-def _has_leapt(model: ResidualEcho, reports: Reports) -> bool:
-    now, fit = model.now[0], reports.fit
-    just_jumped, louder = fit.steady_hops <= 2, fit.gain > _LEAP * now.gain_peak
-    now.gain_peak = max(fit.gain, _GAIN_DECAY * now.gain_peak)
-    return just_jumped and louder and reports.path.found
-
-
-@inlined
-def _unsettled_share(model: ResidualEcho, reports: Reports) -> float:
-    now, slips = model.now[0], reports.slips
-    returning = slips.matches and reports.far.active and not reports.fit.gain
-    # Double talk makes the path gain jump about, so a change counts for less once a voice has been heard.
-    leap = max(1 - 2 * now.speech, 0.0) * (_has_leapt(model, reports) or returning or reports.path.recalled)
-    fresh = max(_AFTER_LEAP * leap, _AFTER_SLIP * (1 - now.speech / 2) * slips.slipping)
-    now.unsettled = max(_SETTLING * now.unsettled - SILENCE, fresh)
-    return now.unsettled
-
-
 @kernel
-def estimate_residual(
-    model: ResidualEcho, powers: BandPowers, noise: np.ndarray, reports: Reports, speech: float
+def estimate_nonlinear(
+    model: NonlinearEcho, powers: BandPowers, noise: np.ndarray, reports: Reports, speech: float
 ) -> None:
     """Take a step, with the floor of the `noise` and the last step's chance of near `speech`."""
     now = model.now[0]
     now.speech += _SPEECH_RATE * (speech - now.speech)
     _follow_envelopes(model, powers.means, reports)
     for at in range(0, BANDS, WIDTH):
-        store(model.nonlinear, at, _nonlinear_power(model, at))
+        store(model.power, at, _nonlinear_power(model, at))
     if reports.far.active and reports.path.heard:
         _learn(model, powers, noise)
-    unsettled = _unsettled_share(model, reports)
-    for at in range(0, BANDS, WIDTH):
-        store(model.transient, at, unsettled * load(powers.means, (EXPECTED_ECHO, at)))

@@ -1,0 +1,122 @@
+"""The real recipe at a tiny size, held to the engine's own arithmetic."""
+
+# ruff: noqa: E402
+import numpy as np
+import pytest
+
+torch = pytest.importorskip("torch")
+
+from echocancel import cancel
+from echocancel._native import interpreter
+from echocancel._native.lanes import load
+from echocancel.engine.room.suppressor import gain_rule
+from echocancel.engine.room.suppressor.bands import BANDS
+from echocancel.engine.room.suppressor.layers import FEATURE_LEVELS
+from echocancel.engine.room.suppressor.network import MARGIN, infer, new_feature_rows, new_network
+from tests.signals import echo, speech
+from tools.compile.standalone import standalone
+from tools.train import gains
+from tools.train.export import engine_reading, read_record
+from tools.train.fit import fit, validate
+from tools.train.model import Model
+from tools.train.recipe import RECIPE
+from tools.train.shards import read_calls
+from tools.train.stages import run_recipe
+
+
+def tiny(plan):
+    kinds = tuple(kind._replace(shards=1, held_out_shards=1, calls=1) for kind in plan.kinds)
+    return plan._replace(kinds=kinds, rounds=2, updates=6, calls=2)
+
+
+TINY = RECIPE._replace(stages=[each._replace(plans=tuple(map(tiny, each.plans))) for each in RECIPE.stages])
+PLANS = {plan.name: plan for stage in TINY.stages for plan in stage.plans}
+
+
+@pytest.fixture(scope="module")
+def work(material_folder, tmp_path_factory):
+    work = tmp_path_factory.mktemp("work")
+    run_recipe(TINY, material_folder, work, work / "out", seed=3, jobs=1)
+    return work
+
+
+@standalone
+def step(network, features, of_call):
+    infer(network, features, of_call)
+
+
+@pytest.mark.parametrize("name", TINY.shipped)
+def test_the_engine_infers_what_torch_does_from_the_exported_weights(work, name):
+    plan = PLANS[name]
+    steps = read_calls(work, plan.kinds[0], held_out=True)[0][:300]
+    features, of_call = (np.float32(steps[key] / FEATURE_LEVELS) for key in ("features", "call"))
+    model = fit(plan, work, 3)
+    with torch.no_grad():
+        inputs = (torch.tensor(each)[:, None] for each in (features, of_call))
+        logits, spoken, _ = model(*inputs, model.new_state(1))
+    with engine_reading(work / "out"):
+        network, rows, got = new_network(name), new_feature_rows(features.shape[2]), []
+    for of_bands, values in zip(features, of_call, strict=True):
+        rows[:, MARGIN : MARGIN + BANDS] = of_bands.T
+        step(network, rows, values)
+        got.append(np.r_[network.logits, network.speech])
+    expected = np.c_[logits[:, :, 0].transpose(0, 1).flatten(1), spoken.sigmoid()]
+    assert np.abs(got - expected).max() < 0.1 * expected.std(axis=0).mean() + 0.005  # Its layers are bytes.
+
+
+def test_fitting_lowers_the_loss_that_is_recorded(work):
+    for name in TINY.shipped:
+        record = read_record(work / "out" / f"{name}.npz")
+        untrained = validate(Model(PLANS[name].sizes), PLANS[name], work)
+        assert record["validation_loss"]["total"] < sum(untrained.values())
+        assert record["seed"] == 3 and record["data"]["speech"] == 12
+
+
+def test_a_canceller_runs_on_the_new_weights(work):
+    far = speech(rng := np.random.default_rng(0), 1)
+    mic = echo(rng, far)
+    with engine_reading(work / "out"):
+        out = cancel(far, mic, 16000, noise_suppression=True)
+    assert np.isfinite(out).all() and not np.array_equal(out, cancel(far, mic, 16000, noise_suppression=True))
+
+
+def test_a_fit_that_was_stopped_ends_with_the_same_weights(work):
+    whole = PLANS["draft"]._replace(name="stopped", cooling=0)
+    expected = fit(whole, work, 3).arrays()
+    (work / "stopped.pt").unlink()
+    fit(whole._replace(rounds=1), work, 3)
+    np.testing.assert_equal(fit(whole, work, 3).arrays(), expected)
+
+
+def test_a_run_does_not_go_on_with_other_material(material_folder, tmp_path):
+    (tmp_path / "data.json").write_text("{}")
+    with pytest.raises(ValueError, match="other material"):
+        run_recipe(TINY, material_folder, tmp_path, tmp_path / "out", seed=3, jobs=1)
+
+
+@pytest.mark.parametrize("denoising", [False, True])
+def test_the_gain_rule_in_the_loss_is_the_engines(denoising):
+    rng = np.random.default_rng(0)
+    near, voice, log_power = np.float32(rng.normal(-2, 4, (3, 40, 1, BANDS)))
+    spoken = np.float32(rng.normal(0, 2, (40, 1)))
+    held, got = gain_rule.new_band_gains(denoising), []
+    exponents = gain_rule.DENOISER_EXPONENTS if denoising else gain_rule.VOICE_EXPONENTS
+    for index, chance in enumerate(1 / (1 + np.exp(-spoken[:, 0]))):
+        chosen = (
+            gain_rule.gain_for(load(logits[index, 0], 0), each, float(chance), 1.0)
+            for logits, each in ((near, gain_rule.ECHO_EXPONENTS["normal"]), (voice, exponents))
+        )
+        interpreter.call(gain_rule.set_gains, held, 0, load(np.exp(log_power[index, 0]), 0), *chosen)
+        got.append([held.near[:16].copy(), held.voice[:16].copy()])
+    (got_near, got_voice), near, voice, spoken, log_power = (
+        np.swapaxes(got, 0, 1),
+        *map(torch.tensor, (near, voice, spoken, log_power)),
+    )
+    if denoising:
+        pairs = [(got_voice, gains.denoiser_gain(voice, spoken, log_power))]
+    else:
+        kept, lowered = gains.echo_gains(near, voice, spoken, log_power)
+        share = gains.KEPT["normal"]
+        pairs = [(got_near, kept), (got_near * np.sqrt(share + (1 - share) * got_voice**2), lowered)]
+    for engines, logarithm in pairs:
+        assert np.log(engines) == pytest.approx(logarithm[:, 0, :16].numpy(), abs=0.01)

@@ -1,0 +1,94 @@
+"""The recipe of the shipped weights: which calls are made, and which networks are fitted to them, in order.
+
+The features depend a little on the echo network, and the denoiser's on its masks. So a quick draft comes
+first, and each later stage makes its calls with the best echo network so far.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+from echocancel.engine.room.noise.denoiser import VOICE_FEATURES
+from echocancel.engine.room.suppressor.call_features import CALL_FEATURES
+from echocancel.engine.room.suppressor.features import BAND_FEATURES
+from tools.train.denoiser_examples import denoiser_example
+from tools.train.examples import example
+from tools.train.fit import Plan
+from tools.train.loss import Emphasis, denoiser_losses, echo_losses
+from tools.train.model import Sizes
+from tools.train.shards import Kind
+from tools.train.synthetic.calls import Odds
+
+
+class Stage(NamedTuple):
+    """Its plans run side by side, once their examples have been made."""
+
+    echo: str  # The examples pass through the network of this earlier plan, or a blank one if it is "".
+    plans: tuple[Plan, ...]
+
+
+class Recipe(NamedTuple):
+    stages: tuple[Stage, ...]
+    shipped: tuple[str, ...]  # the plans that become weights files of the same names
+
+
+ECHO = Sizes(BAND_FEATURES, CALL_FEATURES, masks=3, seen=32, whole=128, context=16, memory=16, joined=32)
+DETECTOR = ECHO._replace(seen=16, whole=64, context=4, memory=4, joined=8)
+DENOISER = ECHO._replace(band_features=VOICE_FEATURES, masks=1, seen=48, memory=32)
+
+_ODDS = {
+    "plain": Odds(),
+    "rough": Odds(far=1, echo=1, voice=0.6, performance=0.06, rough=3.5, noisy=0.15),
+    "openings": Odds(seconds=3, far=1, echo=0.6, voice=0.75, performance=0.08),
+    "noisy": Odds(far=0.85, echo=0.35, voice=0.97, noisy=0.8),
+    "long": Odds(seconds=30, far=0.85, echo=0.7, voice=0.55, performance=0.25, buzzing=0.6),
+    "muted": Odds(far=1, echo=1, voice=0.6, performance=0.05, muted=1),
+    "bassy": Odds(far=1, echo=1, voice=0.6, performance=0.05, bassy=1),
+    "melodic": Odds(far=1, voice=0.7, melodic=1),
+    "quiet": Odds(far=1, echo=0.1, voice=1, performance=0.03, noisy=0.5),
+}
+
+
+def _calls(prefix: str, held_out_shards: int, **shards: int) -> tuple[Kind, ...]:
+    return tuple(
+        Kind(f"{prefix}-{name}", count, partial(example, odds=_ODDS[name]), held_out_shards)
+        for name, count in shards.items()
+    )
+
+
+_DRAFT_CALLS = _calls("draft", 1, plain=14, rough=6, openings=3, noisy=3)
+_CALLS = _calls("echo", 3, plain=110, rough=50, openings=22, noisy=22)
+# The last stage adds fresh calls, and more of the kinds that the first two leave hardest.
+_LAST_CALLS = (
+    *_calls("echo", 3, plain=70, rough=50, openings=22, noisy=22),
+    *_calls("last", 1, long=9, muted=10, bassy=12, melodic=5, quiet=8, openings=8, rough=10),
+)
+_NOISY_CALLS = (Kind("denoiser", 110, denoiser_example, 4),)
+_LAST_NOISY_CALLS = (Kind("last-denoiser", 60, denoiser_example, 4),)
+
+_DRAFT = Plan("draft", ECHO, echo_losses, Emphasis(), _DRAFT_CALLS, rounds=5, cooling=0.6)
+_ECHO_LONG = Plan("echo-long", ECHO, echo_losses, Emphasis(), _CALLS, rounds=70, cooling=0)
+_NOISE_LONG = Plan("noise-long", DENOISER, denoiser_losses, Emphasis(), _NOISY_CALLS, rounds=70, cooling=0)
+_ECHO = Plan(
+    "echo",
+    ECHO,
+    echo_losses,
+    Emphasis(clarity=0.3, energy=0.004),
+    _LAST_CALLS,
+    rounds=46,
+    cooling=1,
+    after="echo-long",
+)
+_NOISE = _NOISE_LONG._replace(name="noise", after="noise-long", kinds=_LAST_NOISY_CALLS, rounds=30, cooling=1)
+# Only the detector's chance of speech and its mix weights are used.
+_DETECTOR = Plan(
+    "detector", DETECTOR, echo_losses, Emphasis(mix=4, speech=0.15), _LAST_CALLS, rounds=25, cooling=0.6
+)
+
+RECIPE = Recipe(
+    stages=(
+        Stage("", (_DRAFT,)),
+        Stage("draft", (_ECHO_LONG, _NOISE_LONG)),
+        Stage("echo-long", (_ECHO, _NOISE, _DETECTOR)),
+    ),
+    shipped=("echo", "detector", "noise"),
+)
