@@ -45,6 +45,12 @@ class Emphasis(NamedTuple):
     clarity: float = 0.12  # on STOI
     mix: float = 0.5
     speech: float = 0.02
+    # The power to which the ideal gain is raised. At 1 a band is left as loud as the wanted sound in it. At 2
+    # it is Wiener's gain, which turns a band down further where it is mostly echo or noise.
+    sharpness: float = 1.0
+    # On the spectrum's absolute error, beside its square. The square alone has a network hedge between a
+    # voice and an echo, and then both the echo is heard and the voice is dented.
+    absolute: float = 0.0
 
 
 def _spectral(got: Tensor, wanted: Tensor, emphasis: Emphasis) -> Tensor:
@@ -52,7 +58,8 @@ def _spectral(got: Tensor, wanted: Tensor, emphasis: Emphasis) -> Tensor:
     miss = got - wanted
     with torch.no_grad():
         weight = (1 + (emphasis.removed - 1) * (miss < 0)) * (1 + emphasis.loud * wanted).square()
-    return (weight * miss.square()) @ _BAND_WEIGHTS
+    cost = miss.square() + emphasis.absolute * miss.abs() if emphasis.absolute else miss.square()
+    return (weight * cost) @ _BAND_WEIGHTS
 
 
 def _segments(by_step: Tensor) -> Tensor:
@@ -91,9 +98,15 @@ def _detection(speech: Tensor, speaking: Tensor) -> Tensor:
     return functional.binary_cross_entropy_with_logits(speech, speaking, reduction="none")
 
 
+def _sharpening(ideal: Tensor, emphasis: Emphasis) -> Tensor:
+    """Return the factor on a target, from the ideal gain in 255ths."""
+    return (ideal / 255) ** (emphasis.sharpness - 1)
+
+
 def denoiser_losses(logits: Tensor, speech: Tensor, batch: Batch, emphasis: Emphasis) -> Losses:
     error, speaking = batch["error"].float(), batch["speaking"].float()
-    log_error, wanted = error.log() / COMPRESSION, batch["voice"] * (error / 255)
+    log_error = error.log() / COMPRESSION
+    wanted = batch["voice"] * (error / 255) * _sharpening(batch["voice"], emphasis)
     log_out = denoiser_gain(logits[0], speech, 2 * log_error) + log_error
     out = log_out.exp()
     return {
@@ -109,7 +122,8 @@ def echo_losses(logits: Tensor, speech: Tensor, batch: Batch, emphasis: Emphasis
     log_error, weight = error.log() / COMPRESSION, 1 + emphasis.moment * batch["after_moment"]
     near, voice, mix = logits.unbind()
     kept, lowered = (gain + log_error for gain in echo_gains(near, voice, speech, 2 * log_error))
-    near, voice, out = batch["near"] * (error / 255), batch["voice"] * (error / 255), lowered.exp()
+    unit, out = error / 255 * _sharpening(batch["near"], emphasis), lowered.exp()
+    near, voice = batch["near"] * unit, batch["voice"] * unit
     mix = (torch.sigmoid(mix) - batch["mix"] / 255) * (batch["mix_importance"] / 128)
     by_step = {
         "voice": _spectral(torch.exp(COMPRESSION * lowered), voice, emphasis),

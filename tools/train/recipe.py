@@ -28,7 +28,7 @@ class Stage(NamedTuple):
 
 class Recipe(NamedTuple):
     stages: tuple[Stage, ...]
-    shipped: tuple[str, ...]  # the plans that become weights files of the same names
+    shipped: dict[str, str]  # the plan behind each weights file
 
 
 ECHO = Sizes(BAND_FEATURES, CALL_FEATURES, masks=3, seen=32, whole=128, context=16, memory=16, joined=32)
@@ -45,6 +45,8 @@ _ODDS = {
     "bassy": Odds(far=1, echo=1, voice=0.6, performance=0.05, bassy=1),
     "melodic": Odds(far=1, voice=0.7, melodic=1),
     "quiet": Odds(far=1, echo=0.1, voice=1, performance=0.03, noisy=0.5),
+    "swelling": Odds(far=1, echo=0.8, voice=0.5, performance=0.1, noisy=0.25, swelling=1),
+    "headset": Odds(seconds=4, far=1, echo=0, voice=1, performance=0.03, noisy=0.15),
 }
 
 
@@ -57,13 +59,11 @@ def _calls(prefix: str, held_out_shards: int, **shards: int) -> tuple[Kind, ...]
 
 _DRAFT_CALLS = _calls("draft", 1, plain=14, rough=6, openings=3, noisy=3)
 _CALLS = _calls("echo", 3, plain=110, rough=50, openings=22, noisy=22)
-# The last stage adds fresh calls, and more of the kinds that the first two leave hardest.
-_LAST_CALLS = (
-    *_calls("echo", 3, plain=70, rough=50, openings=22, noisy=22),
-    *_calls("last", 1, long=9, muted=10, bassy=12, melodic=5, quiet=8, openings=8, rough=10),
-)
+# The third stage adds fresh calls, and more of the kinds that the first two leave hardest.
+_HARD_CALLS = _calls("last", 1, long=9, muted=10, bassy=12, melodic=5, quiet=8, openings=8, rough=10)
+_THIRD_CALLS = _calls("echo", 3, plain=70, rough=50, openings=22, noisy=22) + _HARD_CALLS
 _NOISY_CALLS = (Kind("denoiser", 110, denoiser_example, 4),)
-_LAST_NOISY_CALLS = (Kind("last-denoiser", 60, denoiser_example, 4),)
+_FRESH_NOISY_CALLS = (Kind("last-denoiser", 60, denoiser_example, 4),)
 
 _DRAFT = Plan("draft", ECHO, echo_losses, Emphasis(), _DRAFT_CALLS, rounds=5, cooling=0.6)
 _ECHO_LONG = Plan("echo-long", ECHO, echo_losses, Emphasis(), _CALLS, rounds=70, cooling=0)
@@ -73,15 +73,37 @@ _ECHO = Plan(
     ECHO,
     echo_losses,
     Emphasis(clarity=0.3, energy=0.004),
-    _LAST_CALLS,
+    _THIRD_CALLS,
     rounds=46,
     cooling=1,
     after="echo-long",
 )
-_NOISE = _NOISE_LONG._replace(name="noise", after="noise-long", kinds=_LAST_NOISY_CALLS, rounds=30, cooling=1)
+_NOISE = _NOISE_LONG._replace(
+    name="noise", after="noise-long", kinds=_FRESH_NOISY_CALLS, rounds=30, cooling=1
+)
 # Only the detector's chance of speech and its mix weights are used.
 _DETECTOR = Plan(
-    "detector", DETECTOR, echo_losses, Emphasis(mix=4, speech=0.15), _LAST_CALLS, rounds=25, cooling=0.6
+    "detector", DETECTOR, echo_losses, Emphasis(mix=4, speech=0.15), _THIRD_CALLS, rounds=25, cooling=0.6
+)
+
+# The last stage adds the absolute error, which makes the masks decisive, and gives the other terms more weight
+# to match.
+_SHARP = Emphasis(absolute=1, sharpness=2, removed=1, clarity=1, energy=0.01, speech=0.06, mix=1.5)
+_SHARP_CALLS = (
+    *_calls("echo", 3, plain=60, rough=40, openings=22, noisy=22),
+    *_HARD_CALLS,
+    *_calls("sharp", 1, swelling=10, headset=8, quiet=6),
+)
+_ECHO_SHARP = _ECHO._replace(
+    name="echo-sharp", after="echo", emphasis=_SHARP, kinds=_SHARP_CALLS, rounds=32, rate=2.5e-3
+)
+_NOISE_SHARP = _NOISE._replace(
+    name="noise-sharp",
+    after="noise",
+    emphasis=_SHARP._replace(sharpness=1.5, clarity=1.6, energy=0.005),
+    kinds=(_NOISY_CALLS[0]._replace(shards=40), *_FRESH_NOISY_CALLS),
+    rounds=32,
+    rate=2.5e-3,
 )
 
 RECIPE = Recipe(
@@ -89,6 +111,7 @@ RECIPE = Recipe(
         Stage("", (_DRAFT,)),
         Stage("draft", (_ECHO_LONG, _NOISE_LONG)),
         Stage("echo-long", (_ECHO, _NOISE, _DETECTOR)),
+        Stage("echo", (_ECHO_SHARP, _NOISE_SHARP)),
     ),
-    shipped=("echo", "detector", "noise"),
+    shipped={"echo": "echo-sharp", "detector": "detector", "noise": "noise-sharp"},
 )

@@ -76,9 +76,9 @@ def run_recipe(recipe: Recipe, material: Path, work: Path, out: Path, seed: int,
         _make_examples(stage, fit(plans[stage.echo], work, seed) if stage.echo else None, work, seed, jobs)
         _side_by_side((partial(fit, plan, work, seed) for plan in stage.plans), jobs)
     networks, records = {}, {}
-    for name in recipe.shipped:
-        model = fit(plans[name], work, seed)  # This only reads its finished checkpoint.
-        losses = validate(model, plans[name], work)
+    for name, plan_name in recipe.shipped.items():
+        model = fit(plans[plan_name], work, seed)  # This only reads its finished checkpoint.
+        losses = validate(model, plans[plan_name], work)
         networks[name] = model.arrays()
         records[name] = origin | {"validation_loss": {"total": sum(losses.values()), **losses}}
         script.note(f"{name}: validation loss {sum(losses.values()):.5f}")

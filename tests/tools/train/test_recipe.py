@@ -47,7 +47,7 @@ def step(network, features, of_call):
 
 @pytest.mark.parametrize("name", TINY.shipped)
 def test_the_engine_infers_what_torch_does_from_the_exported_weights(work, name):
-    plan = PLANS[name]
+    plan = PLANS[TINY.shipped[name]]
     steps = read_calls(work, plan.kinds[0], held_out=True)[0][:300]
     features, of_call = (np.float32(steps[key] / FEATURE_LEVELS) for key in ("features", "call"))
     model = fit(plan, work, 3)
@@ -65,9 +65,9 @@ def test_the_engine_infers_what_torch_does_from_the_exported_weights(work, name)
 
 
 def test_fitting_lowers_the_loss_that_is_recorded(work):
-    for name in TINY.shipped:
+    for name, plan in TINY.shipped.items():
         record = read_record(work / "out" / f"{name}.npz")
-        untrained = validate(Model(PLANS[name].sizes), PLANS[name], work)
+        untrained = validate(Model(PLANS[plan].sizes), PLANS[plan], work)
         assert record["validation_loss"]["total"] < sum(untrained.values())
         assert record["seed"] == 3 and record["data"]["speech"] == 12
 

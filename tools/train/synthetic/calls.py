@@ -41,6 +41,7 @@ class Odds(NamedTuple):
     bassy: float = 0.0  # It turns the bass into harmonics or a rattle.
     melodic: float = 0.0  # It plays an accompaniment, to which the near end may sing along.
     buzzing: float = 0.0  # A lamp or a motor is about as loud as a voice.
+    swelling: float = 0.0  # The background starts faint and rises, as when a fan or a microphone starts.
 
 
 class Call(NamedTuple):
@@ -297,6 +298,8 @@ def make_call(rng: Generator, material: Material, odds: Odds) -> Call:
     noise = background(rng, material, frames, rate, noisy, odds.denoising) * from_db(noise_level)
     if _also(rng, odds.buzzing):
         noise = noise + buzz(rng, frames, rate) * from_db(voice_level - rng.uniform(0, 28))
+    if _also(rng, odds.swelling):
+        noise = noise * from_db(rng.uniform(0, 15) * (not noisy)) * changes.swell(rng, frames, rate)
     if echo.any():
         echo = _own_canceller(rng, echo, voice, rate, moments, odds.rough)
     mic, voice, noise = (

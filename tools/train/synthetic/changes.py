@@ -62,6 +62,13 @@ def mutes(rng: Generator, frames: int, rate: int, moments: list[int]) -> np.ndar
     return gain
 
 
+def swell(rng: Generator, frames: int, rate: int) -> np.ndarray:
+    """A gain that rises to one, often as the call begins."""
+    start = rng.exponential(0.15) if rng.random() < 0.6 else rng.uniform(0, 0.5 * frames / rate)
+    times = start, start + log_uniform(rng, 0.02, 1.5)
+    return from_db(np.interp(np.arange(frames) / rate, times, (rng.uniform(-60, -10), 0)))
+
+
 def volume(rng: Generator, frames: int, rate: int, moments: list[int]) -> np.ndarray:
     """A gain that steps or fades, up or down, or to nothing, and often back."""
     times, levels = [0.0], [1.0 if rng.random() < 0.85 else 0.0]
