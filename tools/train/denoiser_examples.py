@@ -7,7 +7,7 @@ import numpy as np
 
 from echocancel.engine.room.noise.denoiser import VOICE_FEATURES
 from echocancel.engine.room.suppressor.bands import BANDS
-from echocancel.engine.room.suppressor.call_features import CALL_FEATURES
+from echocancel.engine.room.suppressor.call.features import CALL_FEATURES
 from echocancel.engine.room.suppressor.network import MARGIN
 from tools.train.examples import (
     COMPRESSION,

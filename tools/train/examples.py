@@ -15,7 +15,7 @@ from echocancel.engine.microphones import Microphones
 from echocancel.engine.room.noise.background import KEPT
 from echocancel.engine.room.profile import Room
 from echocancel.engine.room.suppressor.bands import BANDS, new_bands
-from echocancel.engine.room.suppressor.call_features import CALL_FEATURES
+from echocancel.engine.room.suppressor.call.features import CALL_FEATURES
 from echocancel.engine.room.suppressor.features import BAND_FEATURES
 from echocancel.engine.room.suppressor.layers import FEATURE_LEVELS
 from echocancel.engine.room.suppressor.network import MARGIN

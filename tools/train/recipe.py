@@ -8,7 +8,7 @@ from functools import partial
 from typing import NamedTuple
 
 from echocancel.engine.room.noise.denoiser import VOICE_FEATURES
-from echocancel.engine.room.suppressor.call_features import CALL_FEATURES
+from echocancel.engine.room.suppressor.call.features import CALL_FEATURES
 from echocancel.engine.room.suppressor.features import BAND_FEATURES
 from tools.train.denoiser_examples import denoiser_example
 from tools.train.examples import example
@@ -86,8 +86,7 @@ _DETECTOR = Plan(
     "detector", DETECTOR, echo_losses, Emphasis(mix=4, speech=0.15), _THIRD_CALLS, rounds=25, cooling=0.6
 )
 
-# The last stage adds the absolute error, which makes the masks decisive, and gives the other terms more weight
-# to match.
+# The last stage adds the absolute error, which makes the masks decisive. The other terms grow to match it.
 _SHARP = Emphasis(absolute=1, sharpness=2, removed=1, clarity=1, energy=0.01, speech=0.06, mix=1.5)
 _SHARP_CALLS = (
     *_calls("echo", 3, plain=60, rough=40, openings=22, noisy=22),

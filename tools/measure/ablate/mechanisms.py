@@ -9,14 +9,8 @@ from echocancel.engine.room.delay import envelope_search, estimator, skew_search
 from echocancel.engine.room.echo_path import control, known_paths, transparent_mode
 from echocancel.engine.room.noise import background, comfort_noise, denoiser
 from echocancel.engine.room.subtractor import active_groups, mixer, path_gain, subtractor
-from echocancel.engine.room.suppressor import (
-    first_answer,
-    gain_rule,
-    holes,
-    nonlinear_echo,
-    pitch_filter,
-    voice_guard,
-)
+from echocancel.engine.room.suppressor import gain_rule, nonlinear_echo, pitch_filter, voice_guard
+from echocancel.engine.room.suppressor.call import first_answer, holes
 from echocancel.engine.stages import delay_search, echo_state
 from tools.measure.ablate import stand_ins
 

@@ -2,6 +2,6 @@
 
 It reads only the small records that the earlier stages return.
 
-May import: engine.room.framing, engine.room.far_end, engine.room.subtractor.subtractor,
-engine.room.subtractor.mixer, engine.room.reports, engine.stages, filters, _native
+May import: engine.room.suppressor.call, engine.room.framing, engine.room.far_end, engine.room.reports,
+engine.room.subtractor.subtractor, engine.room.subtractor.mixer, engine.stages, filters, _native
 """

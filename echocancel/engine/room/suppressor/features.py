@@ -41,7 +41,7 @@ from echocancel.engine.room.suppressor.band_powers import (
     BandPowers,
 )
 from echocancel.engine.room.suppressor.bands import BANDS
-from echocancel.engine.room.suppressor.call_features import (
+from echocancel.engine.room.suppressor.call.features import (
     CALL_FEATURES,
     CallFeatures,
     describe_call,

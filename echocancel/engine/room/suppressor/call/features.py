@@ -13,8 +13,8 @@ from echocancel._native.lane_math import clamp
 from echocancel._native.lanes import WIDTH, lanes, largest, load, maximum, power, rough_log, store, total
 from echocancel.engine.room.framing import Frame
 from echocancel.engine.room.reports import Reports
-from echocancel.engine.room.suppressor.first_answer import FirstAnswer, new_first_answer, time_answer
-from echocancel.engine.room.suppressor.holes import Holes, expects_holes, hole_is_due, new_holes
+from echocancel.engine.room.suppressor.call.first_answer import FirstAnswer, new_first_answer, time_answer
+from echocancel.engine.room.suppressor.call.holes import Holes, expects_holes, hole_is_due, new_holes
 from echocancel.filters.subband import SILENCE
 
 CALL_FEATURES = 3 * WIDTH
