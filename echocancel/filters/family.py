@@ -145,7 +145,7 @@ def _run(s: _State, far: np.ndarray, mic: np.ndarray, errors: np.ndarray) -> int
         errors[n] = error = mic[n] - (fast_form.predict(state) if fast else direct_form.predict(state))
         update_gains(state, rho, q)
         if memory:
-            extend_matrix(state)
+            extend_matrix(state, 0, 1)
         else:
             rebuild_matrix(state)
         solve_steps(state, error, step_size, regularization)

@@ -153,17 +153,3 @@ def full_weights(state: Projection) -> np.ndarray:
         column = state.regressor.samples[head + j : head + j + len(weights)]
         weights += np.repeat(amounts[: len(weights) // size], size) * column
     return weights.astype(state.weights.dtype)
-
-
-@kernel
-def restart(state: Projection, weights: np.ndarray) -> None:
-    """Carry on from other weights. The old columns lose their gains, so that they take no more steps."""
-    for tap in range(len(weights)):
-        state.weights[tap] = weights[tap]
-    for j in range(len(state.errors)):
-        state.errors[j] = 0.0
-        for i in range(len(state.errors)):
-            state.matrix[i, j] = 0.0
-        for k in range(len(state.energies)):
-            state.gains[j, k] = state.pending[j, k] = 0.0
-    settle(state)

@@ -121,12 +121,17 @@ def _weighted(state: Projection, slot: int, start: int) -> float:
 
 
 @inlined
-def extend_matrix(state: Projection) -> None:
-    """R = X^T P' of (25). Old columns keep their gains, so only one row and one column are new."""
-    new = state.slot[0]
-    for old in range(len(state.errors)):
+def extend_matrix(state: Projection, column: int, alike: int) -> None:
+    """R = X^T P' of (25). Old columns keep their gains, so x(n - column) adds only one row and one column.
+
+    The `alike` newest columns have the same gains, so their entries are symmetric.
+    """
+    new = slot_of(state, column)
+    for older in range(column, len(state.errors)):
+        old = slot_of(state, older)
         start = state.places[new, old]
-        across, down = _weighted(state, old, start), _weighted(state, new, start)
+        down = _weighted(state, new, start)
+        across = down if older < alike else _weighted(state, old, start)
         state.matrix[new, old], state.matrix[old, new] = down, across
 
 

@@ -3,7 +3,7 @@
 The shadow filter is the paper's BS-MPAPA at step size 1, controlled through its regularization. It adapts all
 the time, so the near voice can mislead it. The output therefore comes from the main filter, which does not
 adapt. `trials` moves it only towards a frozen copy of the shadow filter that has proved itself.
-The cost is about 4L multiplications a sample.
+The cost is 4L to 5L multiplications a sample.
 """
 
 from typing import NamedTuple
@@ -11,17 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from echocancel._native.decorators import inlined, kernel
-from echocancel._native.lanes import WIDTH, lanes, load, total, zeros
+from echocancel._native.lanes import load_run, total, zero_run, zeros
 from echocancel.engine.config import Config
-from echocancel.filters import fast_form
+from echocancel.filters import block_form
 from echocancel.filters.projection import (
     Projection,
     advance,
-    extend_matrix,
     new_projection,
     slot_of,
     solve_steps,
-    update_gains,
 )
 from echocancel.filters.regressor import newest, regressor_rows
 from echocancel.filters.runs import WIDE
@@ -30,6 +28,9 @@ from echocancel.filters.runs import WIDE
 SILENCE = 1e-14
 _GROUP_MS = 4  # This is the paper's 32 taps at 8 kHz, and about the length of a hybrid's main lobe.
 _ORDER = 8  # This is the paper's. On speech, order 4 converges 2 dB behind it, and order 2 another 3 dB.
+# The shadow filter steps once for each block of samples. With the short block it converges as fast as with a
+# step in every sample. The long one is up to 2 dB slower, and costs half as much.
+_SHORT_BLOCK, _LONG_BLOCK = _ORDER // 2, _ORDER
 # It is far above the paper's, so that a hybrid's weak ringing is learned as fast as its main lobe.
 _RHO = 0.5
 _Q = 1e-3  # This is the norm of an echo 60 dB down. Weaker weights are treated as all alike.
@@ -55,8 +56,12 @@ _SCALARS = np.dtype(
         ("steady_mic", "f8"),
         ("steady_error", "f8"),
         ("subtracted", "f8"),  # how much of the estimate is subtracted, from 0 to 1
+        ("block_peak", "f8"),  # the largest squared error since the last step
+        ("block_samples", "i8"),
         ("silent_samples", "i8"),  # since the window's far end was last other than zero
-    ]
+        ("settled", "?"),  # whether the trials have stopped finding clearly better weights
+    ],
+    align=True,
 )
 _SUMS = np.dtype([(name, "f8") for name in ("far", "mic", "main", "candidate", "difference")])
 
@@ -112,28 +117,48 @@ def take_far(f: LineFilter, sample: float) -> None:
 
 
 @inlined
-def _estimates(f: LineFilter) -> tuple[float, float]:
+def _estimates(f: LineFilter) -> tuple[float, float, float]:
+    """Return the echo by the main filter, the candidate and the shadow filter."""
     samples, head = f.shadow.regressor.samples, newest(f.shadow.regressor)
-    main, candidate = lanes(0.0), lanes(0.0)
-    for tap in range(0, len(f.main), 2 * WIDTH):
-        first, second = load(samples, head + tap), load(samples, head + tap + WIDTH)
-        main += first * load(f.main, tap) + second * load(f.main, tap + WIDTH)
-        candidate += first * load(f.candidate, tap) + second * load(f.candidate, tap + WIDTH)
-    return total(main), total(candidate)
+    main = candidate = shadow = zero_run(samples, WIDE)
+    for tap in range(0, len(f.main), WIDE):
+        far = load_run(samples, head + tap, WIDE)
+        main = main + far * load_run(f.main, tap, WIDE)
+        candidate = candidate + far * load_run(f.candidate, tap, WIDE)
+        shadow = shadow + far * load_run(f.shadow.weights, tap, WIDE)
+    return total(main), total(candidate), total(shadow)
+
+
+@kernel
+def _step(f: LineFilter, error: float) -> None:
+    """One step of (25), with a Kalman filter's delta: the noise's power over the weights' covariance."""
+    shadow, now = f.shadow, f.now[0]
+    block_form.take_columns(shadow, now.block_samples, _RHO, _Q)
+    noise = max(
+        now.brief_error, 0.25 * now.block_peak
+    )  # the second term catches a voice's very first samples
+    solve_steps(shadow, error, 1.0, noise / (now.block_samples * now.covariance + SILENCE))
+    block_form.apply_steps(shadow)
+    slot = slot_of(shadow, 0)
+    now.far_power = shadow.matrix[slot, slot] / len(f.main)
 
 
 @inlined
-def _learn(f: LineFilter, mic: float) -> None:
-    """One sample of (25), with a Kalman filter's delta: the noise's power over the weights' covariance."""
-    shadow, now = f.shadow, f.now[0]
-    error = mic - fast_form.predict(shadow)
-    update_gains(shadow, _RHO, _Q)
-    extend_matrix(shadow)
-    noise = max(now.brief_error, 0.25 * error * error)  # the second term catches a voice's very first samples
-    solve_steps(shadow, error, 1.0, noise / (now.covariance + SILENCE))
-    fast_form.apply_steps(shadow, True)
-    slot = slot_of(shadow, 0)
-    now.far_power = shadow.matrix[slot, slot] / len(f.main)
+def _learn(f: LineFilter, error: float) -> None:
+    """Take the shadow filter's error in the newest sample."""
+    now, slot = f.now[0], slot_of(f.shadow, 0)
+    f.shadow.errors[slot], now.block_peak = error, max(now.block_peak, error * error)
+    now.block_samples += 1
+    if now.block_samples >= (_LONG_BLOCK if now.settled else _SHORT_BLOCK):
+        _step(f, error)
+        now.block_samples, now.block_peak = 0, 0.0
+
+
+@kernel
+def restart(f: LineFilter, weights: np.ndarray) -> None:
+    """Let the shadow filter carry on from `weights`."""
+    block_form.restart(f.shadow, weights)
+    f.now[0].block_samples = 0
 
 
 @inlined
@@ -152,19 +177,20 @@ def _guard(f: LineFilter, mic: float, error: float) -> None:
     now.subtracted = min(max(wanted, now.subtracted - fade), now.subtracted + fade)
 
 
-@kernel
+@inlined
 def subtract(f: LineFilter, far: float, mic: float) -> float:
     """Return `mic` less its echo. `far` is the sample at the window's first tap."""
     now, sums = f.now[0], f.sums[0]
     now.silent_samples = 0 if far else now.silent_samples + 1
-    centred, main, candidate = mic - now.dc_offset, 0.0, 0.0  # no echo explains DC, so it is not learned from
+    centred = mic - now.dc_offset  # no echo explains DC, so it is not learned from
+    main = candidate = shadow = 0.0
     if now.silent_samples <= reach(f):
         take_far(f, far)
-        main, candidate = _estimates(f)
+        main, candidate, shadow = _estimates(f)
     error = centred - main
     _guard(f, centred, error)
     if now.silent_samples <= reach(f):
-        _learn(f, centred)
+        _learn(f, centred - shadow)
     now.dc_offset += f.rates.offset * (centred - now.subtracted * main + SILENCE)
     sums.far += now.far_power
     sums.mic += centred * centred

@@ -39,6 +39,7 @@ from echocancel.engine.stages.history import BROKEN, Inlet, is_audio, new_inlet,
 
 CONVERGED = 0.1  # The filter has converged when it leaves less than this fraction of the microphone's power.
 _FITS = 0.8  # Below this fraction it removes an echo, though the line's noise may be nearly as loud.
+_CONVERGED_INTERVAL = 4  # The search then runs in one step of this many.
 _JUMP_HOPS = 2  # On one echo, the search wanders by less than this.
 _NOTHING = 1e-10  # Far samples below this become zero, so that no product is denormal.
 
@@ -51,6 +52,7 @@ class _Estimator(NamedTuple):
     mic: Inlet
     search: DelaySearch
     no_rotation: np.ndarray  # both directions of a line run on one clock
+    unsearched: np.ndarray  # (1,): steps since the last one that was searched
 
 
 class Stages(NamedTuple):
@@ -69,7 +71,9 @@ def new_stages(config: Config) -> Stages:
     far, mic = (new_inlet(rate, 1, bank.hop) for _ in range(2))
     search, f = new_delay_search(max_delay, bank.hop), new_line_filter(config)
     return Stages(
-        estimator=_Estimator(bank, far, mic, search, pack(np.ones(HALVES * WIDTH, complex))),
+        estimator=_Estimator(
+            bank, far, mic, search, pack(np.ones(HALVES * WIDTH, complex)), np.zeros(1, np.int64)
+        ),
         window=new_window(rate, len(f.main), max_delay),
         filter=f,
         trials=new_trials(bank.hop),
@@ -80,22 +84,30 @@ def new_stages(config: Config) -> Stages:
 
 
 @kernel
-def _estimate_delay(s: _Estimator, second: int) -> int:
+def _estimate_delay(s: _Estimator, second: int, converged: bool) -> int:
     """Search the first or `second` hop of a step. Return the delay in samples, or NOT_FOUND."""
-    spectrum = s.bank.spectrum
+    spectrum, interval = s.bank.spectrum, _CONVERGED_INTERVAL if converged else 1
     if not second:
         analyse(s.bank, s.far.samples[0], spectrum)
         note_far(s.search, spectrum)
+        s.unsearched[0] = s.unsearched[0] + 1 if s.unsearched[0] + 1 < interval else 0
+    if s.unsearched[0]:
+        return NOT_FOUND
     analyse(s.bank, s.mic.samples[0], spectrum)
     note_mic(s.search, second, spectrum, spectrum, s.no_rotation)
-    lag = find_delay(s.search, 1) if second and has_sound(s.search) else NOT_FOUND
+    lag = find_delay(s.search, interval) if second and has_sound(s.search) else NOT_FOUND
     return NOT_FOUND if lag == NOT_FOUND else round(refined_peak(s.search.scores, lag) * s.bank.hop)
 
 
 @inlined
+def _is_converged(f: LineFilter) -> bool:
+    return f.now[0].steady_error < CONVERGED * f.now[0].steady_mic
+
+
+@inlined
 def _follow_search(window: Window, f: LineFilter, trials: Trials, delay: int, hop: int) -> None:
-    place, state = window.now[0], f.now[0]
-    if state.steady_error < CONVERGED * state.steady_mic:
+    place = window.now[0]
+    if _is_converged(f):
         if not 0 <= delay - place.offset < len(f.main):
             return  # Tones match themselves at any lag, so weights that work overrule the search.
     elif place.delay < 0 or abs(delay - place.delay) > _JUMP_HOPS * hop:
@@ -154,7 +166,7 @@ def run(s: Stages, far: np.ndarray, mic: np.ndarray, out: np.ndarray) -> int:
             judge(trials, f)
             _report_trial(s.echo, trials, f)
         if filled[0] % hop == 0:
-            delay = _estimate_delay(estimator, 1 - filled[0] // hop % 2)
+            delay = _estimate_delay(estimator, 1 - filled[0] // hop % 2, _is_converged(f))
             if delay != NOT_FOUND:
                 _follow_search(window, f, trials, delay, hop)
                 note_sign(s.echo)

@@ -12,9 +12,8 @@ import numpy as np
 
 from echocancel._native.decorators import inlined, kernel
 from echocancel._native.lane_math import scalar_log
-from echocancel.engine.line.hybrid_filter import SILENCE, LineFilter, reach
+from echocancel.engine.line.hybrid_filter import SILENCE, LineFilter, reach, restart
 from echocancel.engine.line.pruning import prune, widen
-from echocancel.filters.fast_form import restart, settle
 
 _DB_PER_NEPER = 10 / np.log(10)
 TRIAL_HOPS = 4
@@ -193,6 +192,9 @@ def _act(t: Trials, f: LineFilter, p: _Powers) -> None:
         blend = np.float32(_blend(p))
         for tap in range(taps):
             f.main[tap] += blend * (f.candidate[tap] - f.main[tap])
+    f.now[0].settled = (
+        t.now[0].has_path and win_db < _CLEAR_WIN_DB and t.now[0].sustained_db < _SUSTAINED_WIN_DB
+    )
     _track_residual(t, p, proved or f.now[0].subtracted < 0.5)
     f.now[0].covariance = _steered(t, p, win_db, f.now[0].covariance * taps) / taps
     if p.candidate < _CANCELS * p.mic:
@@ -207,7 +209,7 @@ def _act(t: Trials, f: LineFilter, p: _Powers) -> None:
     if diverged:
         for tap in range(taps):
             f.main[tap] = 0.0
-    restart(f.shadow, f.main if diverged or p.candidate > 2 * p.main else f.shadow.weights)
+    restart(f, f.main if diverged or p.candidate > 2 * p.main else f.shadow.weights)
 
 
 @kernel
@@ -225,7 +227,6 @@ def judge(t: Trials, f: LineFilter) -> None:
     _track_levels(t, p)
     if f.now[0].silent_samples > reach(f) + t.samples:
         return
-    settle(f.shadow)
     if t.now[0].far_active and p.mic > 2 * SILENCE:  # a muted microphone says nothing about the path
         _act(t, f, p)
     for tap in range(len(f.main)):

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from echocancel._native.decorators import inlined, kernel
-from echocancel.engine.line.hybrid_filter import LineFilter, reach, take_far
-from echocancel.filters.fast_form import restart
+from echocancel.engine.line.hybrid_filter import LineFilter, reach, restart, take_far
 
 # Room for an echo around its strongest point. G.168's hybrids ring for up to 16 ms, and the search
 # can be a hop out.
@@ -72,5 +71,5 @@ def follow(w: Window, f: LineFilter, delay: int) -> None:
     now.offset = offset
     for age in range(reach(f)):
         take_far(f, _past(w, offset + reach(f) - 1 - age))
-    restart(f.shadow, f.main)
+    restart(f, f.main)
     f.now[0].silent_samples = 0
