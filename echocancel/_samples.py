@@ -7,14 +7,19 @@ import numpy as np
 Bytes = bytes | bytearray | memoryview
 
 _FLOAT32 = np.dtype(np.float32)
-_PCM = np.dtype("<i2")
-_INT16_SCALE = 32768
+PCM = np.dtype("<i2")
+# NumPy takes these as they are. It would take longer to convert plain numbers than to work on a chunk.
+_STEP, _STEPS, _LEAST, _MOST = (np.array(each, np.float32) for each in (1 / 32768, 32768, -32768, 32767))
 
 
 def as_float32(name: str, audio: Any, channels: int) -> np.ndarray:
     """Return `audio` as float32, (frames,) or (frames, channels), or say what is wrong with it."""
-    if type(audio) is np.ndarray and channels == 1 and audio.dtype is _FLOAT32 and audio.ndim == 1:
-        return audio  # the usual case, in which the checks below cost as much as a stage
+    # The usual cases come first, because the checks below cost as much as a stage.
+    if type(audio) is np.ndarray and (channels == 1 if audio.ndim == 1 else audio.shape[1:] == (channels,)):
+        if audio.dtype is _FLOAT32:
+            return audio
+        if audio.dtype is PCM:
+            return from_int16(audio)
     array = np.asarray(audio) if isinstance(audio, np.ndarray) else from_pcm(name, audio, channels)
     if array.shape[1:] != (channels,) and (array.ndim != 1 or channels != 1):
         _refuse_shape(name, array.shape, channels)
@@ -23,22 +28,21 @@ def as_float32(name: str, audio: Any, channels: int) -> np.ndarray:
 
 def like(out: np.ndarray, mic: Any) -> Any:
     """Return float32 `out` in the shape and sample type of `mic`. Integers clip rather than wrap."""
-    is_array = isinstance(mic, np.ndarray)
-    if is_array and mic.dtype is _FLOAT32 and mic.ndim == 1:
-        return out
-    if not is_array or mic.dtype.kind == "i":
-        out = to_int16(out)
-    return (
-        out.astype(mic.dtype, order="C", copy=False).reshape(mic.shape)
-        if is_array
-        else out.astype(_PCM).tobytes()
-    )
+    if not isinstance(mic, np.ndarray):
+        return to_int16(out).tobytes()
+    if mic.dtype is not _FLOAT32:
+        out = (to_int16(out) if mic.dtype.kind == "i" else out).astype(mic.dtype, copy=False)
+    return out if out.ndim == mic.ndim else out.reshape(mic.shape)
+
+
+def from_int16(audio: np.ndarray) -> np.ndarray:
+    floats = audio.astype(_FLOAT32)
+    return np.multiply(floats, _STEP, floats)
 
 
 def to_int16(audio: np.ndarray) -> np.ndarray:
-    return np.minimum(np.maximum(np.rint(audio * _INT16_SCALE), -_INT16_SCALE), _INT16_SCALE - 1).astype(
-        np.int16
-    )
+    steps = audio * _STEPS
+    return np.rint(np.minimum(np.maximum(steps, _LEAST, out=steps), _MOST, out=steps), steps).astype(PCM)
 
 
 def from_pcm(name: str, audio: Any, channels: int) -> np.ndarray:
@@ -64,13 +68,13 @@ def from_pcm(name: str, audio: Any, channels: int) -> np.ndarray:
             f"{name} has {view.nbytes} bytes, {cause}; keep the rest for the next chunk, and decode any "
             "format other than 16-bit PCM first"
         )
-    return np.frombuffer(view if view.c_contiguous else view.tobytes(), _PCM).reshape(-1, channels)
+    return np.frombuffer(view if view.c_contiguous else view.tobytes(), PCM).reshape(-1, channels)
 
 
 def _converted(name: str, audio: np.ndarray) -> np.ndarray:
     kind = audio.dtype.kind, audio.dtype.itemsize
     if kind == ("i", 2):
-        return np.multiply(audio, 1 / _INT16_SCALE, dtype=np.float32)
+        return from_int16(audio)
     if kind in (("f", 4), ("f", 8)):
         with np.errstate(all="ignore"):  # what float32 cannot hold becomes infinite, and is counted as bad
             return audio.astype(np.float32)

@@ -10,14 +10,15 @@ from collections import deque
 
 import numpy as np
 
-from echocancel._samples import as_float32
-from echocancel.engine.stages.resampler import Resampler
+from echocancel._samples import PCM, from_int16
+from echocancel.engine.stages.resampler import PADDING, Interpolator
 
 SAMPLE_BYTES = 2
 MAX_AHEAD_SECONDS = 600  # a speech service can run minutes ahead. This is 29 MB at 24 kHz.
 # Audio is kept for the first time after it has been read, in case the microphone's tie moves back. It waits
 # to be read for the second, for microphone packets that a stall has held up.
 _KEPT_SECONDS, _UNREAD_SECONDS = 3, 30
+_TIDY_SECONDS = 0.5  # Older audio is dropped in pieces this long.
 # A run is tied to the microphone afresh once the two clocks have parted by this much. The engine has to find
 # the delay again each time, but with more slack the far end could fall behind its echo.
 _SLACK_SECONDS = 0.03
@@ -25,28 +26,35 @@ _SLACK_SECONDS = 0.03
 # gets through a run sooner too, so the run moves with the origin, and the engine sees no jump.
 _DRIFT_STEP_SECONDS = 0.01
 _LOOKAHEAD_SECONDS = 0.0035  # the most that the resampler reads ahead, which it does at 8 kHz
+_READY_SECONDS = 0.1  # the most that is converted before it is asked for
+_NO_AUDIO = np.zeros((0, 1), np.float32)
 
 
 class _Run:
     def __init__(self, start: float, rate: int, channels: int) -> None:
-        self.start, self.rate, self.channels = start, rate, channels
+        self.start, self.end, self.rate, self.channels = start, start, rate, channels
         self.origin: float | None = None  # that of the microphone's time, as this run is being read
         self._pcm, self._forgotten = bytearray(), 0
         self._frame_bytes = SAMPLE_BYTES * channels
-        self._resampler = Resampler(rate, rate, 1)
-        self._resampled = np.zeros((0, 1), np.float32)
-        self._next_frame = 0  # of this run, for the resampler
-        self._next_read: tuple[int, int] | None = None  # the index and rate with which reading would go on
+        self._first_frame = 0  # the one that goes with the microphone's sample 0, by that origin
+        self._format = 0, 0  # the rate and the channels in which it is being read
+        self._interpolator: Interpolator | None = None
+        self._ready, self._ready_index = (
+            _NO_AUDIO,
+            0,
+        )  # converted audio, from that sample of the microphone on
 
-    @property
-    def end(self) -> float:
-        return self.start + (self._forgotten + len(self._pcm) // self._frame_bytes) / self.rate
+    def _find_end(self) -> None:
+        self.end = self.start + (self._forgotten + len(self._pcm) // self._frame_bytes) / self.rate
 
     def extend(self, pcm: bytes) -> None:
         self._pcm += pcm
+        self._find_end()
 
     def cut_at(self, time: float) -> None:
         del self._pcm[self._byte_at(time) :]
+        self._ready = _NO_AUDIO
+        self._find_end()
 
     def forget_before(self, time: float) -> None:
         size = min(self._byte_at(time), len(self._pcm))
@@ -56,39 +64,56 @@ class _Run:
     def _byte_at(self, time: float) -> int:
         return max(round((time - self.start) * self.rate) - self._forgotten, 0) * self._frame_bytes
 
-    def add_to(self, out: np.ndarray, index: int, rate: int, origin: float) -> None:
-        """Add what plays from the microphone's sample `index` on."""
+    def read(self, index: int, count: int, rate: int, channels: int, origin: float) -> np.ndarray:
+        """Return what plays beside `count` samples of the microphone, from `index` on."""
         if self.origin is None or abs(origin - self.origin) > _SLACK_SECONDS:
-            self.origin, self._next_read = origin, None
+            self.origin, self._first_frame = origin, round((origin - self.start) * self.rate)
+            self._ready = _NO_AUDIO
         elif 0 < self.origin - origin < _DRIFT_STEP_SECONDS:
             self.start, self.origin = self.start - (self.origin - origin), origin
-        count, channels = out.shape
-        if self._next_read != (index, rate):
-            self._resampler, self._resampled = Resampler(self.rate, rate, channels), out[:0]
-            self._next_frame = round((self.origin + index / rate - self.start) * self.rate)
-            self._resample(math.ceil(self._resampler.held_seconds * self.rate), channels)
-        while len(self._resampled) < count:
-            self._resample(math.ceil((count - len(self._resampled)) * self.rate / rate), channels)
-        out += self._resampled[:count]
-        self._resampled, self._next_read = self._resampled[count:], (index + count, rate)
+            self._find_end()
+        at = index - self._ready_index
+        if self._format != (rate, channels) or not 0 <= at <= len(self._ready) - count:
+            self._prepare(index, count, rate, channels)
+            at = 0
+        return self._ready[at : at + count]
 
-    def _resample(self, count: int, channels: int) -> None:
-        """Take in the next `count` frames. Those outside the run are silence."""
-        first = self._next_frame - self._forgotten
-        pcm = self._pcm[max(first, 0) * self._frame_bytes : max(first + count, 0) * self._frame_bytes]
-        audio = as_float32("far", np.frombuffer(pcm, "<i2").reshape(-1, self.channels), self.channels)
-        if self.channels != channels:
-            audio = audio.mean(axis=1, keepdims=True)
-        block = np.zeros((count, channels), np.float32)
-        block[max(-first, 0) :][: len(audio)] = audio
-        self._resampled = np.concatenate([self._resampled, self._resampler.process(block)])
-        self._next_frame += count
+    def _prepare(self, index: int, count: int, rate: int, channels: int) -> None:
+        """Convert at least `count` samples, and more if they are here, since a larger piece costs less."""
+        if self._format != (rate, channels):
+            self._format = rate, channels
+            self._interpolator = None if rate == self.rate else Interpolator(self.rate, rate, channels)
+        interpolator, step, (whole, part) = (
+            self._interpolator,
+            self.rate / rate,
+            divmod(index * self.rate, rate),
+        )
+        first, reach = self._first_frame + whole, interpolator.reach if interpolator else 0
+        here = self._forgotten + len(self._pcm) // self._frame_bytes - first - reach - 1
+        count *= max(int(min(here / step, _READY_SECONDS * rate) // max(count, 1)), 1)
+        if interpolator:
+            frames = self._frames(first - reach, math.ceil(count * step) + 2 * reach + PADDING, channels)
+            self._ready = interpolator.read(frames.T, reach + part / rate, step, count)
+        else:
+            self._ready = self._frames(first, count, channels)
+        self._ready_index = index
+
+    def _frames(self, first: int, count: int, channels: int) -> np.ndarray:
+        """Return (count, channels). What lies outside the run is silence."""
+        first, size = first - self._forgotten, self._frame_bytes
+        if first >= 0:
+            pcm = self._pcm[first * size : (first + count) * size].ljust(count * size, b"\0")
+        else:
+            pcm = self._pcm[: max(first + count, 0) * size]
+            pcm = (bytearray(min(-first, count) * size) + pcm).ljust(count * size, b"\0")
+        audio = from_int16(np.ndarray((count, self.channels), PCM, pcm))
+        return audio if self.channels == channels else audio.mean(axis=1, keepdims=True).repeat(channels, 1)
 
 
 class FarEnd:
     def __init__(self, jitter_seconds: float) -> None:
         self.jitter_seconds = jitter_seconds
-        self._read_until = -math.inf
+        self._read_until = self._tidied = -math.inf
         self._runs: deque[_Run] = deque()
         self._open = False  # whether more audio may join the last run
         self._due_by = -math.inf  # when to give up on that audio
@@ -119,9 +144,14 @@ class FarEnd:
         # The next piece is likely to be reported as long after it is sent as this one was.
         self._open, self._due_by = True, max(self.end, now + (now - sent)) + self.jitter_seconds
         oldest = max(min(self._read_until, now) - _KEPT_SECONDS, now - _UNREAD_SECONDS)
+        if oldest > self._tidied + _TIDY_SECONDS:
+            self._forget_before(oldest)
+
+    def _forget_before(self, oldest: float) -> None:
         while len(self._runs) > 1 and self._runs[0].end < oldest:
             self._runs.popleft()
         self._runs[0].forget_before(oldest)
+        self._tidied = oldest
 
     def stop(self, time: float) -> None:
         """Drop what would play from `time` on."""
@@ -146,12 +176,13 @@ class FarEnd:
 
     def read(self, index: int, count: int, rate: int, channels: int, origin: float) -> np.ndarray:
         """Return what played beside `count` microphone samples, of which number 0 falls at `origin`."""
-        out = np.zeros((count, channels), np.float32)
+        out = None
         start, stop = origin + index / rate, origin + (index + count) / rate
         self._read_until = stop
         for run in self._runs:
             if run.start > stop + _SLACK_SECONDS:
                 break
             if run.end > start - _SLACK_SECONDS:
-                run.add_to(out, index, rate, origin)
-        return out
+                played = run.read(index, count, rate, channels, origin)
+                out = played if out is None else out + played
+        return np.zeros((count, channels), np.float32) if out is None else out

@@ -28,14 +28,12 @@ class Hold:
     def __init__(self) -> None:
         self.lead_ms = -_LAG_MS
         """How far ahead of the microphone the far end is read."""
+        self.ms = 0
+        """How long the microphone is held back."""
         self._answered_ms: float | None = None  # the lateness that the last change was for
         self._has_worked = False  # whether an echo has been cancelled since the hold began
         self._since_change = self._late_for = self._quiet_for = 0.0
         self._restart_trial()
-
-    @property
-    def ms(self) -> int:
-        return min(self.lead_ms + _LAG_MS, MAX_HOLD_MS) if self.lead_ms > 0 else 0
 
     def _restart_trial(self) -> None:
         self._tried_for, self._least_delay_ms = 0.0, math.inf
@@ -62,6 +60,7 @@ class Hold:
                 lead_ms = self._shortened(stats.delay_ms, sounded)
         change, self.lead_ms = lead_ms - self.lead_ms, lead_ms
         if change:
+            self.ms = min(lead_ms + _LAG_MS, MAX_HOLD_MS) if lead_ms > 0 else 0
             self._since_change = self._late_for = 0.0
         return change
 

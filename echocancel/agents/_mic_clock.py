@@ -30,7 +30,7 @@ _MOST_DOUBT_SECONDS = 0.5  # of audio behind a late packet, after which it is se
 _BACKLOG_SECONDS, _CLEARED_SECONDS, _STUCK_SECONDS = 0.3, 0.03, 3.0
 
 
-@dataclass
+@dataclass(slots=True)
 class Packet:
     audio: np.ndarray
     seconds: float
@@ -44,7 +44,7 @@ class Packet:
 
     @property
     def offset(self) -> float:
-        return self.arrived - self.end
+        return self.arrived - (self.start + self.seconds)
 
 
 class _Backlog:
@@ -77,6 +77,9 @@ class MicClock:
         self._counted, self._placed = 0.0, 0
         self._least, self._backlog = math.inf, _Backlog()
         self._offsets: deque[float] = deque()
+        self._lows: deque[float] = (
+            deque()
+        )  # those of them that no later one is under, so the least comes first
         self._lengths: deque[float] = deque()
         self._remembered = 0.0  # the sum of those lengths
         self._doubted: deque[Packet] = deque()
@@ -94,12 +97,15 @@ class MicClock:
     def place(self, audio: np.ndarray, seconds: float, now: float) -> Packet:
         """Give a packet its place. Later calls settle one that is returned in doubt."""
         packet = Packet(audio, seconds, now, self._counted)
-        self._counted = packet.end
-        early = self._least - packet.offset
+        self._counted += seconds
+        early = self._least - (now - self._counted)
         if early > seconds / 3:  # a backlog that clears at twice the pace gains a half
             self._note_rush(early, now)
         else:
             self._placed, self.rushing_since = self._placed + 1, None
+        if not self._doubted and -early <= seconds / 3:  # It is on time, as most are.
+            self._settle(packet)
+            return packet
         self._doubted.append(packet)
         while self._doubted and (lost := self._lost_before(self._doubted[0])) is not None:
             self._counted += lost
@@ -114,6 +120,7 @@ class MicClock:
             self.rushing_since = now
         if self.is_new:  # the packets so far were held up, and say nothing of the network
             self._offsets.clear()
+            self._lows.clear()
             self._lengths.clear()
             self._remembered = 0.0
         else:  # audio that was taken for lost has come after all
@@ -145,15 +152,19 @@ class MicClock:
         return gap
 
     def _settle(self, packet: Packet) -> None:
-        packet.in_doubt = False
-        if self._backlog.includes(packet.offset - self._least, packet.arrived):
+        packet.in_doubt, offset, lows = False, packet.offset, self._lows
+        if self._backlog.includes(offset - self._least, packet.arrived):
             return
-        self._offsets.append(packet.offset)
+        self._offsets.append(offset)
+        while lows and lows[-1] > offset:
+            lows.pop()
+        lows.append(offset)
         self._lengths.append(packet.seconds)
         self._remembered += packet.seconds
         while len(self._lengths) > _MEMORY_PACKETS or self._remembered - self._lengths[0] > _MEMORY_SECONDS:
-            self._offsets.popleft()
+            if self._offsets.popleft() == lows[0]:
+                lows.popleft()
             self._remembered -= self._lengths.popleft()
-        least = self._least = min(self._offsets)
-        if self.is_new or abs(least - self.origin) > _STEADY_SECONDS:
+        self._least = least = lows[0]
+        if abs(least - self.origin) > _STEADY_SECONDS or self.is_new:
             self.origin = least

@@ -5,6 +5,7 @@ from collections import deque
 
 import numpy as np
 
+from echocancel._samples import PCM
 from echocancel.agents._far_end import FarEnd
 from echocancel.agents._hold import Hold
 from echocancel.agents._kept_canceller import KeptCanceller
@@ -22,6 +23,7 @@ class MicStream:
         self._far, self._kept, self._monitor = far, kept, monitor
         self._clock, self._lost_earlier = MicClock(), 0.0
         self._rate = self._channels = 0
+        self._far_channels = kept.canceller.far_channels
 
     def _open(self, rate: int, channels: int) -> None:
         self._kept.open(rate, channels)
@@ -35,7 +37,7 @@ class MicStream:
             self._kept.canceller.latency_samples, bool
         )  # for each sample inside the engine
         self._holds_filler = False  # whether any of those is not real
-        self._cleaned = np.zeros((0, channels), np.int16)
+        self._cleaned = b""
 
     @property
     def lost_seconds(self) -> float:
@@ -53,7 +55,7 @@ class MicStream:
         self._waiting.append(packet := self._clock.place(audio, len(audio) / rate, now))
         self._waiting_frames += len(audio)
         self.received_seconds += packet.seconds
-        if self._clock.is_new and self._clock.origin != origin:  # the engine has little to unlearn yet
+        if self._clock.origin != origin and self._clock.is_new:  # the engine has little to unlearn yet
             self._far.untie()
         cleaned = []
         while (free := self._waiting_frames - self.hold.ms * rate // 1000) > 0:
@@ -83,17 +85,16 @@ class MicStream:
     def _must_wait(self, packet: Packet, end: float, now: float) -> bool:
         if packet.in_doubt and self._may_echo(packet.start):
             return True
-        if self._may_be_misplaced(packet, now):
+        since = self._clock.rushing_since
+        if since is not None and now - since < _LONGEST_BURST_SECONDS and self._may_be_misplaced(packet, now):
             return True
         return self._far.is_awaited(end, self._origin, now)
 
     def _may_be_misplaced(self, packet: Packet, now: float) -> bool:
         """Whether a burst may yet show the packet to be older, and so to go with earlier far end."""
-        first_played, rushing_since = self._far.start, self._clock.rushing_since
+        first_played = self._far.start
         return (
-            rushing_since is not None
-            and now - rushing_since < _LONGEST_BURST_SECONDS
-            and now - first_played > packet.seconds + _LEAST_PLAYED_SECONDS
+            now - first_played > packet.seconds + _LEAST_PLAYED_SECONDS
             and self._origin + packet.end > first_played
             and (self._clock.is_new or self._may_echo(packet.start))
         )
@@ -107,15 +108,12 @@ class MicStream:
         if self._index is None or start > self._index + 1:  # a lone sample is only rounding
             self._bridge(start)
         self._run(mic, real=True)
-        out, self._cleaned = self._cleaned[: len(mic)], self._cleaned[len(mic) :]
-        self._review(mic)
-        return out.astype("<i2", copy=False).tobytes()
-
-    def _review(self, mic: np.ndarray) -> None:
+        out, self._cleaned = self._cleaned[: mic.nbytes], self._cleaned[mic.nbytes :]
         review = self._monitor.note(self._kept.canceller, mic)
         if review and (change_ms := self.hold.review(*review)):
             self._far.untie()
             self._monitor.far_end_moved(change_ms)
+        return out
 
     def _bridge(self, stop: int) -> None:
         """Give the engine the far end that it missed, as far back as can still echo, beside silence."""
@@ -125,17 +123,17 @@ class MicStream:
         elif self._index is not None:
             count = min(count, stop - self._index)
         self._index = stop - count
-        self._run(np.zeros((count, self._channels), np.int16), real=False)
+        self._run(np.zeros((count, self._channels), PCM), real=False)
 
     def _run(self, mic: np.ndarray, *, real: bool) -> None:
         """Cancel, and keep the output that stems from real packets."""
         assert self._index is not None
         count = len(mic)
-        far = self._far.read(self._index, count, self._rate, self._kept.canceller.far_channels, self._origin)
+        far = self._far.read(self._index, count, self._rate, self._far_channels, self._origin)
         out = self._kept.process(far, mic)
         self._index += count
         if self._holds_filler or not real:
             is_real = np.concatenate([self._is_real, np.full(count, real)])
             out, self._is_real = out[is_real[:count]], is_real[count:]
             self._holds_filler = not self._is_real.all()
-        self._cleaned = np.concatenate([self._cleaned, out]) if len(self._cleaned) else out
+        self._cleaned += out.tobytes()

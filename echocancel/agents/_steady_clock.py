@@ -40,5 +40,6 @@ class SteadyClock:
             self._log.write(
                 logging.INFO, f"the clock stepped back {step:.2f} s, and the call makes up for it"
             )
-        self._last = max(self._last, now)
+        if now > self._last:
+            self._last = now
         return self._last

@@ -12,6 +12,7 @@ import numpy as np
 
 from echocancel._limits import MAX_DELAY_MS, MAX_FAR_CHANNELS, MAX_MIC_CHANNELS, MAX_RATE, MIN_RATE
 from echocancel._locks import Rank, fork_safe_lock
+from echocancel._samples import PCM
 from echocancel.agents._far_end import SAMPLE_BYTES, FarEnd
 from echocancel.agents._hold import MAX_HOLD_MS
 from echocancel.agents._kept_canceller import KeptCanceller
@@ -122,7 +123,7 @@ class Timeline:
         """
         channels = self._mic_channels if channels is None else channels
         pcm = _checked("mic", mic, sample_rate, channels, MAX_MIC_CHANNELS)
-        audio = np.frombuffer(pcm, "<i2").reshape(-1, channels)
+        audio = np.ndarray((len(pcm) // (SAMPLE_BYTES * channels), channels), PCM, pcm)
         seconds = len(audio) / sample_rate
         if seconds > _MAX_PACKET_SECONDS:
             raise ValueError(
@@ -199,6 +200,14 @@ def _path(name: str, value: Any) -> Path:
 
 def _checked(name: str, audio: Any, rate: Any, channels: Any, most_channels: int) -> bytes:
     """Return a copy of `audio`, or say what is wrong with it."""
+    if (  # The usual case comes first, because the checks below would show in a server's load.
+        type(audio) is bytes
+        and type(rate) is type(channels) is int
+        and MIN_RATE <= rate <= MAX_RATE
+        and 1 <= channels <= most_channels
+        and not len(audio) % (SAMPLE_BYTES * channels)
+    ):
+        return audio
     for what, value, low, high in (
         ("sample_rate", rate, MIN_RATE, MAX_RATE),
         ("channels", channels, 1, most_channels),

@@ -96,6 +96,8 @@ class Microphones:
         """The first microphone's figures, with what is known of them all."""
         each = [path.stats() for path in self.paths]
         delay_ms = self._distant_echo.delay_ms(each[0])
+        if (len(each), delay_ms, self._gain, self.bad_samples, far_underruns) == (1, None, None, 0, 0):
+            return each[0]  # There is nothing to add, as in most calls.
         return replace(
             each[0],
             status=each[0].status if delay_ms is None else "uncancelled",

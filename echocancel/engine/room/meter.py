@@ -3,6 +3,7 @@
 No other stage reads them.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -45,7 +46,7 @@ class Meter(NamedTuple):
 
     @property
     def near_active(self) -> bool:
-        return bool(self.now[0]["hangover_hops"])
+        return bool(self.now["hangover_hops"].item())
 
     @property
     def erle_db(self) -> float:
@@ -56,7 +57,7 @@ class Meter(NamedTuple):
         return self._removed_db("recent_mic", "recent_error") > _CONVERGED_DB
 
     def _removed_db(self, heard: str, left: str) -> float:
-        return float(10 * np.log10((self.now[0][heard] + SILENCE) / (self.now[0][left] + SILENCE)))
+        return 10 * math.log10((self.now[heard].item() + SILENCE) / (self.now[left].item() + SILENCE))
 
 
 def new_meter() -> Meter:

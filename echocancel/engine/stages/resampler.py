@@ -21,6 +21,8 @@ _CROSSINGS = 24  # of the sinc on each side; more makes a steeper filter and a l
 _KAISER_BETA = 8.0  # 80 dB in the stop band
 _CUTOFF = 0.92  # of the lower Nyquist frequency: flat up to 0.82 of it, and 80 dB down from 1.03
 _PHASES = 256  # in the table, for each crossing; interpolating between them errs by less than -90 dB
+PADDING = WIDTH  # frames, because the filter is applied in whole vectors
+_NOTHING = np.zeros(0, np.float32)
 
 
 class _Position(NamedTuple):
@@ -48,6 +50,27 @@ def _silence(frames: int, channels: int) -> np.ndarray:
     return np.zeros((frames, channels), np.float32)
 
 
+class Interpolator:
+    """Reads audio between its samples, filtered as a change from one rate to the other needs."""
+
+    def __init__(self, from_rate: int, to_rate: int, channels: int) -> None:
+        scale = 1.0 if from_rate == to_rate else _CUTOFF * min(1.0, to_rate / from_rate)
+        self.reach = math.ceil(_CROSSINGS / scale)
+        """The frames that it uses on each side of a place."""
+        self._channels = channels
+        self._kernel = Bound(_interpolate, partial(_new_position, scale, channels))
+
+    def read(self, rows: np.ndarray, place: float, step: float, frames: int) -> np.ndarray:
+        """Return (frames, channels), from `place` on and `step` apart.
+
+        `rows` holds one channel after another. Each goes on for `reach` + PADDING beyond the last place.
+        """
+        out, now = np.zeros((frames, self._channels), np.float32), self._kernel.state.now
+        now[0], now[1] = place - (self.reach - 1), step
+        self._kernel(rows, _NOTHING, out)
+        return out
+
+
 class Resampler:
     """Output frame n is the input at time n / `to_rate`. Chunking does not matter."""
 
@@ -57,11 +80,10 @@ class Resampler:
         """How much faster than `from_rate` the input really runs, as a fraction."""
         self._step = from_rate / to_rate
         self._bypass = from_rate == to_rate and not trimmable
-        self._scale = 1.0 if from_rate == to_rate else _CUTOFF * min(1.0, to_rate / from_rate)
-        self._reach = math.ceil(_CROSSINGS / self._scale)
+        self._interpolator = Interpolator(from_rate, to_rate, channels)
+        self._reach = self._interpolator.reach
         self._held = _silence(self._reach, channels)
         self._position = float(self._reach)  # of the next output frame, in `_held`
-        self._interpolate = Bound(_interpolate, partial(_new_position, self._scale, channels))
 
     @property
     def held_seconds(self) -> float:
@@ -92,11 +114,9 @@ class Resampler:
     def _converted(self, source: np.ndarray) -> np.ndarray:
         step = self._step * (1 + self.trim)
         frames = max(math.ceil((len(source) - self._reach - self._position) / step), 0)
-        out, rows = _silence(frames, source.shape[1]), _silence(source.shape[1], len(source) + WIDTH)
+        rows = _silence(source.shape[1], len(source) + PADDING)
         rows[:, : len(source)] = source.T
-        self._interpolate.state.now[:] = self._position - (self._reach - 1), step
-        self._interpolate(rows, source[:0], out)
-        return out
+        return self._interpolator.read(rows, self._position, step, frames)
 
 
 @entry(lambda: [(_new_position(1.0, 1), np.float32)])
