@@ -3,6 +3,7 @@
 import ctypes
 import zlib
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -15,6 +16,12 @@ State = TypeVar("State", bound=tuple[Any, ...])
 
 _COPIED_SAMPLES = 4096  # shorter inputs cross as copies, which is quicker than asking for their addresses
 _view_of: Any = (ctypes.c_char * 0).from_buffer  # refuses an array that is read-only or not contiguous
+
+
+@lru_cache(maxsize=256)
+def _length(count: int) -> Any:
+    """A length as an argument. ctypes takes this several times as fast as it converts a number."""
+    return ctypes.c_int64.from_param(count)
 
 
 def symbol_for(function: Callable[..., Any], state: tuple[Any, ...], dtype: DTypeLike) -> str:
@@ -37,26 +44,31 @@ class Bound(Generic[State]):
         gathered, self._memory = layout.gathered(new_state())
         self.state: State = gathered
         self._dtype, self._lock = np.dtype(dtype), fork_safe_lock(Rank.KERNEL)
-        self._table = layout.table(self.state)
+        self._table = layout.table(self.state, self._memory)
         self._library = library.loaded()
+        self._code = None
         if isinstance(self._library, library.Library):
             self._code = self._library.entry(symbol_for(function, self.state, dtype))
 
     def __call__(self, first: np.ndarray, second: np.ndarray, out: np.ndarray) -> int:
         """Run it, without the GIL. Signals count as flat, in C order."""
-        dtype = self._dtype
-        if first.dtype != dtype or second.dtype != dtype or out.dtype != dtype:
+        dtype, code = self._dtype, self._code
+        if not (
+            dtype is first.dtype is second.dtype is out.dtype
+            or dtype == first.dtype == second.dtype == out.dtype
+        ):
             raise TypeError(f"compiled code takes {dtype}, not {first.dtype}, {second.dtype} and {out.dtype}")
-        if isinstance(self._library, library.Uncompiled):
+        if code is None:
             return self._interpret(first, second, out)
+        size = out.size
         a, b = (
-            (first.tobytes(), second.tobytes())
-            if out.size < _COPIED_SAMPLES
-            else (_Held(first), _Held(second))
+            (first.tobytes(), second.tobytes()) if size < _COPIED_SAMPLES else (_Held(first), _Held(second))
         )
         with self._lock:
-            result: int = self._code(self._table, a, first.size, b, second.size, _view_of(out), out.size)
-        if result < 0:
+            result: int = code(
+                self._table, a, _length(first.size), b, _length(second.size), _view_of(out), _length(size)
+            )
+        if result < 0 and isinstance(self._library, library.Library):
             raise self._library.fault()
         return result
 

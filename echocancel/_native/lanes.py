@@ -191,6 +191,11 @@ def zero_run(array: np.ndarray, count: int) -> Lanes:
 
 
 @operation
+def prefetch(array: np.ndarray, line: int) -> None:
+    """Hint that this cache line of the array will soon be used. It may lie outside, and is then not read."""
+
+
+@operation
 def flat(array: np.ndarray) -> Any:
     """The array with one axis."""
     return array.reshape(-1)

@@ -2,6 +2,10 @@
 
 An array takes its address and then its shape. A number takes one word, and a tuple those of its fields.
 Kernels pass one pointer into this table from stage to stage. `tools/compile/state_code.py` reads it.
+
+Among many calls, a state has left the caches by its next turn, and its hundreds of small arrays would each
+be waited for. So they lie together, and an entry first asks for all of them at once. Three words before the
+fields tell it the table's bytes, and the address and the bytes of those arrays.
 """
 
 import operator
@@ -12,7 +16,10 @@ from typing import Any
 
 import numpy as np
 
+from echocancel._native.huge_pages import new_block
 from echocancel._native.lanes import CACHE_LINE, zeros
+
+_SMALL_BYTES = 6000  # Larger arrays are mostly rings, of which a call reads only a part.
 
 
 def leaves(state: Any) -> Iterator[Any]:
@@ -24,8 +31,11 @@ def leaves(state: Any) -> Iterator[Any]:
         yield state
 
 
-def table(state: tuple[Any, ...]) -> bytes:
-    """The words for `state`. They hold addresses, so they are good only while its arrays live."""
+def table(state: tuple[Any, ...], block: np.ndarray | None = None) -> bytes:
+    """The words for `state`. They hold addresses, so they are good only while its arrays live.
+
+    `block` is the one that `gathered` gave with it.
+    """
     words = []
     for leaf in leaves(state):
         if isinstance(leaf, np.ndarray):
@@ -34,7 +44,18 @@ def table(state: tuple[Any, ...]) -> bytes:
             words.append(struct.pack(f"Q{leaf.ndim}q", leaf.__array_interface__["data"][0], *leaf.shape))
         else:
             words.append(struct.pack("d" if isinstance(leaf, float) else "q", leaf))
-    return b"".join(words)
+    fields = b"".join(words)
+    small = (0, 0) if block is None else (block.ctypes.data, _small_bytes(state))
+    return struct.pack("3Q", len(fields), *small) + fields
+
+
+def _room_for(leaf: Any) -> int:
+    own = isinstance(leaf, np.ndarray) and leaf.flags.writeable
+    return -(-leaf.nbytes // CACHE_LINE) * CACHE_LINE if own else 0
+
+
+def _small_bytes(state: Any) -> int:
+    return sum(size for size in map(_room_for, leaves(state)) if size <= _SMALL_BYTES)
 
 
 def signature(state: Any) -> str:
@@ -54,24 +75,19 @@ def gathered(state: Any) -> tuple[Any, np.ndarray]:
     Read-only arrays are tables that all cancellers share, and stay where they are. One block is all that a
     copy of a running call needs, and it keeps a call's memory on few pages.
     """
-
-    used = 0
-
-    def room_for(leaf: Any) -> int:
-        own = isinstance(leaf, np.ndarray) and leaf.flags.writeable
-        return -(-leaf.nbytes // CACHE_LINE) * CACHE_LINE if own else 0
+    used = {True: 0, False: _small_bytes(state)}  # The small arrays come first.
 
     def moved(leaf: Any) -> Any:
-        nonlocal used
         if isinstance(leaf, np.ndarray) and leaf.flags.writeable and not leaf.size:
             return _empty(leaf.shape, leaf.dtype)
-        if not room_for(leaf):
+        if not (size := _room_for(leaf)):
             return leaf
-        array = np.ndarray(leaf.shape, leaf.dtype, block, used)
-        array[...], used = leaf, used + room_for(leaf)
+        array = np.ndarray(leaf.shape, leaf.dtype, block, used[size <= _SMALL_BYTES])
+        array[...] = leaf
+        used[size <= _SMALL_BYTES] += size
         return array
 
-    block = zeros(sum(map(room_for, leaves(state))), dtype=np.uint8)
+    block = new_block(sum(map(_room_for, leaves(state))))
     return mapped(moved, state), block
 
 

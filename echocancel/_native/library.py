@@ -49,9 +49,7 @@ class Library:
             function = getattr(self._code, f"{symbol}_{self.variant.replace('-', '_')}")
         except AttributeError:
             raise RuntimeError(f"echocancel's compiled code has no {symbol}; {_FIX}") from None
-        if function.argtypes is None:
-            function.restype = ctypes.c_int64
-            function.argtypes = [ctypes.c_void_p, *[ctypes.c_void_p, ctypes.c_int64] * 3]
+        function.restype = ctypes.c_int64
         return function
 
     def fault(self) -> IndexError:

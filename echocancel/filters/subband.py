@@ -28,6 +28,7 @@ from echocancel._native.lanes import (
     load_packed,
     maximum,
     power,
+    prefetch,
     store,
     store_packed,
     zeros,
@@ -48,6 +49,8 @@ _ONSET_SHARE = 0.5  # The smoothed error power is taken to be at least this frac
 _MOST_PRECISION = 1e15  # In a bin with no echo the precision grows for ever, and must stay within float32.
 _Q = 1e-6  # The paper's q. It only has to keep the gains defined while the weights are zero.
 _LEAST_DELTA = 0.06  # As a fraction of the input's energy. It keeps the 2-by-2 system solvable on pure tones.
+# Among many calls, the weights have left the caches. They are asked for this many taps before their turn.
+_FETCH_TAPS = 64
 _READ_AHEAD = GROUP + 1  # A pass over a group reads this many frames beyond its first.
 
 
@@ -167,6 +170,7 @@ def estimate(
 ) -> None:
     """Fill a block of `f.echo`, given `correlate`'s sums. On the way, (25) adds the column that left X."""
     echo, leaving = cross * load(f.pending, (block, NEWEST)), load(f.pending, (block, PREVIOUS))
+    next_block = line.spectra.shape[1] * line.spectra.shape[2]
     for index in range(groups_in(f, groups, block)):
         slot, tap = groups.starts[block] + index, GROUP * (f.starts[block] + index)
         far, place = line.spectra[block, groups.channels[slot]], _place(line, groups.ages[slot])
@@ -175,7 +179,11 @@ def estimate(
             weight = load(f.weights, tap + member) + conj(load_packed(far, place + member + 2)) * step
             store(f.weights, tap + member, weight)
             own += weight * load_packed(far, place + member)
+            prefetch(f.weights, 2 * (tap + member + _FETCH_TAPS))
+            prefetch(f.weights, 2 * (tap + member + _FETCH_TAPS) + 1)
+            prefetch(far, next_block + place + member)
         echo += own
+        prefetch(groups.gains, slot + _FETCH_TAPS // 2)
     store(f.echo, block, echo)
     store(f.cross, block, cross)
     store(f.energy, (PREVIOUS, block), load(f.energy, (NEWEST, block)))

@@ -24,6 +24,7 @@ def exact_operations(numbers, reals, complexes, words, shorts):
     for case in range(len(numbers)):
         z, r, c = simd.load(numbers, case), reals[case], complexes[case]
         x, y = simd.real(z), simd.imag(z)
+        simd.prefetch(numbers, case << 30)  # Far outside the array, it must do no harm.
         simd.store(r, 0, simd.if_greater(x, y, x, 2))
         simd.store(r, 1, simd.maximum(x, y))
         simd.store(r, 2, simd.minimum(x, y))

@@ -7,7 +7,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from echocancel._native.lanes import FLOAT16_BIAS, TILE, WIDTH
+from echocancel._native.lanes import CACHE_LINE, FLOAT16_BIAS, TILE, WIDTH
 from tools.compile.bounds import require, require_index, require_span
 from tools.compile.lane_type import (
     BITS,
@@ -87,6 +87,18 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
         and common(value).parts == max(_axes_left(array, index), 1)
     )
     return (types.none(array, index, value), lower) if fits else None
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, line: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        start = builder.bitcast(_array(context, builder, signature, values).data, cgutils.voidptr_t)
+        offset = builder.mul(context.cast(builder, values[1], line, types.intp), WORD(CACHE_LINE))
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, I32, I32, I32])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(hint, [builder.gep(start, [offset]), I32(0), I32(2), I32(1)])  # to read data, into L2
+
+    return types.none(array, line), lower
 
 
 _SHORTS = ir.VectorType(ir.IntType(16), WIDTH)

@@ -29,19 +29,43 @@ done:
   ret void
 }
 """
-# Runs an entry with denormal numbers taken as zero. An x86 CPU is a hundred times slower on them.
-_WITHOUT_DENORMALS = """
+# An entry's outside. It fetches what the head of the state's table names, as `layout.table` describes.
+_OUTSIDE = """
 declare i64 @INNER(ptr, ptr, i64, ptr, i64, ptr, i64)
-define i64 @OUTER(ptr %s, ptr %a, i64 %i, ptr %b, i64 %j, ptr %c, i64 %k) nounwind {
+define internal void @fetch(ptr %start, i64 %bytes) nounwind {
+  br label %loop
+loop:
+  %at = phi i64 [0, %0], [%next, %loop]
+  %line = getelementptr i8, ptr %start, i64 %at
+  call void @llvm.prefetch.p0(ptr %line, i32 0, i32 2, i32 1)
+  %next = add i64 %at, 64
+  %more = icmp ult i64 %next, %bytes
+  br i1 %more, label %loop, label %done
+done:
+  ret void
+}
+define i64 @OUTER(ptr %table, ptr %a, i64 %i, ptr %b, i64 %j, ptr %c, i64 %k) nounwind {
+  %head = load {i64, ptr, i64}, ptr %table
+  %table_bytes = extractvalue {i64, ptr, i64} %head, 0
+  %arrays = extractvalue {i64, ptr, i64} %head, 1
+  %array_bytes = extractvalue {i64, ptr, i64} %head, 2
+  %s = getelementptr i64, ptr %table, i64 3
+  call void @fetch(ptr %s, i64 %table_bytes)
+  call void @fetch(ptr %arrays, i64 %array_bytes)
+  CALL
+  ret i64 %result
+}
+"""
+_CALL = "%result = call i64 @INNER(ptr %s, ptr %a, i64 %i, ptr %b, i64 %j, ptr %c, i64 %k) noinline"
+# The same with denormal numbers taken as zero. An x86 CPU is a hundred times slower on them.
+_CALL_WITHOUT_DENORMALS = f"""
   %theirs = alloca i32
   %ours = alloca i32
   call void @llvm.x86.sse.stmxcsr(ptr %theirs)
   store i32 40896, ptr %ours ; 0x9fc0: flush to zero, round to nearest, and no traps
   call void @llvm.x86.sse.ldmxcsr(ptr %ours)
-  %result = call i64 @INNER(ptr %s, ptr %a, i64 %i, ptr %b, i64 %j, ptr %c, i64 %k) noinline
+  {_CALL}
   call void @llvm.x86.sse.ldmxcsr(ptr %theirs)
-  ret i64 %result
-}
 """
 # What Windows code expects of its C library: a marker for floating point, and a routine that touches each
 # page of a large stack frame in turn. That takes the size in rax, and must change no register.
@@ -105,13 +129,11 @@ def entry_object(bitcode: bytes, symbol: str, target: Target, variant: str) -> b
     module.link_in(llvm.parse_assembly(_dot_fours(variant)))
     module.get_function("dot_fours").linkage = llvm.Linkage.internal
     name = f"{symbol}_{variant.replace('-', '_')}"
-    if target.triple.startswith("x86_64"):
-        module.link_in(
-            llvm.parse_assembly(_WITHOUT_DENORMALS.replace("INNER", symbol).replace("OUTER", name))
-        )
-        module.get_function(symbol).linkage = llvm.Linkage.internal
-    else:
-        module.get_function(symbol).name = name
+    outside = _OUTSIDE.replace(
+        "CALL", _CALL_WITHOUT_DENORMALS if target.triple.startswith("x86_64") else _CALL
+    )
+    module.link_in(llvm.parse_assembly(outside.replace("INNER", symbol).replace("OUTER", name)))
+    module.get_function(symbol).linkage = llvm.Linkage.internal
     if target.system == "win32":
         module.get_function(name).storage_class = llvm.StorageClass.dllexport
     return _object(module, target, target.cpus[variant])

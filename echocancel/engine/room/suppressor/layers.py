@@ -11,7 +11,7 @@ import numpy as np
 
 from echocancel._native.decorators import inlined, kernel
 from echocancel._native.lane_math import clamp, sigmoid, tanh
-from echocancel._native.lanes import TILE, WIDTH, dot_tile, load, store, zeros
+from echocancel._native.lanes import TILE, WIDTH, dot_tile, lanes, load, store, zeros
 from echocancel._native.layout import shared
 
 # A layer's inputs are quantised to bytes, with this many levels between 0 and 1. Features lie within +-4, and
@@ -19,7 +19,7 @@ from echocancel._native.layout import shared
 FEATURE_LEVELS, HIDDEN_LEVELS = 32, 127
 ZONES = WIDTH
 CEILING = 4.0  # A rectified layer's outputs stop here, so that they fit in bytes.
-_AT_ONCE = 4  # The sums of this many of a zoned layer's outputs are held in registers.
+_AT_ONCE = 8  # The sums of this many of a zoned layer's outputs are held in registers.
 _CELL_LIMIT = 50.0  # Training saw calls of seconds. In a call of hours, no cell may count up for ever.
 
 
@@ -60,10 +60,13 @@ def read_dense(file: Mapping[str, np.ndarray], name: str, levels: int) -> Dense:
 
 
 def read_zoned(file: Mapping[str, np.ndarray], name: str) -> Zoned:
-    matrix = file[f"{name}_matrix"]
-    layer = Zoned(zeros(len(matrix) // _AT_ONCE, matrix.shape[1], _AT_ONCE), zeros(len(matrix), ZONES))
-    layer.weights[:] = matrix.reshape(len(layer.weights), _AT_ONCE, -1).transpose(0, 2, 1)
-    layer.biases[:] = file[f"{name}_biases"]
+    """Weights of zero fill the last group."""
+    matrix, biases = file[f"{name}_matrix"], file[f"{name}_biases"]
+    groups = -(-len(matrix) // _AT_ONCE)
+    layer = Zoned(zeros(groups, matrix.shape[1], _AT_ONCE), zeros(len(matrix), ZONES))
+    padded = np.pad(matrix, ((0, groups * _AT_ONCE - len(matrix)), (0, 0)))
+    layer.weights[:] = padded.reshape(groups, _AT_ONCE, -1).transpose(0, 2, 1)
+    layer.biases[:] = biases
     return layer
 
 
@@ -89,18 +92,22 @@ def apply_dense(s: Scratch, layer: Dense, inputs: np.ndarray, levels: int) -> No
 
 @kernel
 def apply_zoned(layer: Zoned, inputs: np.ndarray, out: np.ndarray) -> None:
-    weights, biases = layer.weights, layer.biases
-    for group in range(len(weights)):
-        at = group * _AT_ONCE
-        a, b, c, d = load(biases, at), load(biases, at + 1), load(biases, at + 2), load(biases, at + 3)
-        for index in range(weights.shape[1]):
+    w, biases = layer.weights, layer.biases
+    for group in range(len(w)):
+        a = b = c = d = e = f = g = h = lanes(0.0)
+        for index in range(w.shape[1]):
             x = load(inputs, index * ZONES)
-            a += weights[group, index, 0] * x
-            b += weights[group, index, 1] * x
-            c += weights[group, index, 2] * x
-            d += weights[group, index, 3] * x
-        for offset, sums in enumerate((a, b, c, d)):
-            store(out, (at + offset) * ZONES, sums)
+            a += w[group, index, 0] * x
+            b += w[group, index, 1] * x
+            c += w[group, index, 2] * x
+            d += w[group, index, 3] * x
+            e += w[group, index, 4] * x
+            f += w[group, index, 5] * x
+            g += w[group, index, 6] * x
+            h += w[group, index, 7] * x
+        sums, at = (a, b, c, d, e, f, g, h), group * _AT_ONCE
+        for output in range(at, min(at + _AT_ONCE, len(biases))):
+            store(out, output * ZONES, sums[output - at] + load(biases, output))
 
 
 @inlined
