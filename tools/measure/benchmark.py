@@ -2,7 +2,7 @@
 
     python -m tools.measure.benchmark
 
-Needs the `benchmark` extra and two idle cores. Settings are the defaults, and times include the Python call.
+Needs the `benchmark` extra, libspeexdsp and two idle cores. Settings are the defaults. Times include Python.
 The audio is the synthetic sample call, whose delay jumps twice. Things that are compared take turns, and each
 chunk's time is its median over the rounds, which drops the machine's hiccups and keeps the canceller's own.
 """
@@ -24,20 +24,31 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
+import soundfile as sf
 
-from echocancel import EchoCanceller
+from echocancel import EchoCanceller, cancel
 from echocancel._native import library
 from tools import script
 from tools.audio import SAMPLES, read
-from tools.measure import server_load
+from tools.measure import peers, server_load
 from tools.measure.stage_costs import StageTimer
-from tools.measure.timing import CHUNK_MS, FULLBAND, RATE, Audio, chunk_times, in_turn, sample_call
+from tools.measure.timing import (
+    CHUNK_MS,
+    FULLBAND,
+    RATE,
+    Audio,
+    chunk_times,
+    in_turn,
+    sample_call,
+    seconds_for,
+)
 
 Rows = Iterator[tuple[str, str]]  # what, and its figure
 
 SERVER_CHUNK_MS = 100
 PARALLEL_PASSES = 20  # through the call, so that a worker's turn lasts about a second
-MEMORY_CANCELLERS = 10
+MEMORY_CANCELLERS = 200
+FILE_MINUTES = 15
 
 
 def feed(canceller: EchoCanceller, audio: Audio, seconds: int) -> None:
@@ -77,10 +88,13 @@ def settings(rounds: int) -> Rows:
 
 def line_profile(rounds: int) -> Rows:
     (far, rate), (mic, _) = (read(SAMPLES / f"line_{part}.wav") for part in ("far", "mic"))
-    (times,) = in_turn(
-        rounds, lambda: chunk_times(EchoCanceller(rate, profile="line").process, (far, mic), rate)
+    tail_ms = round(EchoCanceller(rate, profile="line").tail_ms)
+    ours, theirs = in_turn(
+        rounds,
+        partial(seconds_for, cancel, far, mic, rate, profile="line"),
+        partial(seconds_for, peers.speex, far, mic, rate, tail_ms),
     )
-    yield f"Line profile, {rate // 1000} kHz: a {CHUNK_MS} ms chunk", f"{times.mean() * 1e6:.0f} µs"
+    yield f"The `line` profile at {rate // 1000} kHz: speed over SpeexDSP's", f"{theirs / ours:.2f}"
 
 
 def after_silence(rounds: int) -> Rows:
@@ -134,33 +148,50 @@ def threads_and_processes(rounds: int) -> Rows:
 
 
 def memory() -> Rows:
-    """Compiled kernels cannot allocate, so tracemalloc sees all that a canceller holds."""
-    call = sample_call(RATE)
+    """The states are mapped outside Python's heap, so they are counted as the system sees them."""
+    import psutil
+
+    call, process = sample_call(RATE), psutil.Process()
     EchoCanceller(RATE).process(*call)  # load the code and the tables that all cancellers share
-    tracemalloc.start()
+    before = process.memory_info().rss
     cancellers = [EchoCanceller(RATE) for _ in range(MEMORY_CANCELLERS)]
     for canceller in cancellers:
-        canceller.process(*call)
-    before = tracemalloc.get_traced_memory()[0]
+        chunk_times(canceller.process, call, chunk_ms=SERVER_CHUNK_MS)
+    used = process.memory_info().rss - before
+    yield f"Memory for each of {MEMORY_CANCELLERS} cancellers", f"{used / MEMORY_CANCELLERS / 1e6:.2f} MB"
+    tracemalloc.start()
     feed(cancellers[0], call, seconds=3600)
-    growth = tracemalloc.get_traced_memory()[0] - before
+    growth = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
-    yield "Memory for each canceller", f"{before / MEMORY_CANCELLERS / 1e6:.2f} MB"
-    yield "Its growth in an hour of audio", f"{growth / 1e3:.1f} kB"
+    yield "One's growth in an hour of audio", f"{growth / 1e3:.1f} kB"
+
+
+def _command_seconds(*arguments: str | Path) -> float:
+    command = [sys.executable, "-m", "echocancel", *arguments]
+    return seconds_for(subprocess.run, command, check=True, capture_output=True)
 
 
 def start_up(rounds: int) -> Rows:
-    def seconds(*arguments: str | Path) -> float:
-        started = perf_counter()
-        command = [sys.executable, "-m", "echocancel", *arguments]
-        subprocess.run(command, check=True, capture_output=True)
-        return perf_counter() - started
-
     with tempfile.TemporaryDirectory() as folder:
         process = "process", SAMPLES / "call_far.wav", SAMPLES / "call_mic.wav", Path(folder, "out.wav")
-        whole, usage = in_turn(rounds, lambda: seconds(*process), lambda: seconds("--help"))
+        whole, usage = in_turn(rounds, lambda: _command_seconds(*process), lambda: _command_seconds("--help"))
     yield "`echocancel process` on the 12 s sample, from start to exit", f"{whole:.2f} s"
     yield "`echocancel --help`", f"{usage:.2f} s"
+
+
+def long_files(rounds: int) -> Rows:
+    ends = [
+        np.resize(read(SAMPLES / f"call_{end}.wav", RATE)[0], FILE_MINUTES * 60 * RATE)
+        for end in ("far", "mic")
+    ]
+    with tempfile.TemporaryDirectory() as folder:
+        paths = [Path(folder, f"{name}.wav") for name in ("far", "mic", "out")]
+        for path, audio in zip(paths, ends, strict=False):
+            sf.write(path, audio, RATE)
+        command, engine = in_turn(
+            rounds, lambda: _command_seconds("process", *paths), partial(seconds_for, cancel, *ends, RATE)
+        )
+    yield f"`echocancel process` on {FILE_MINUTES} minutes, over the engine's time", f"{command / engine:.2f}"
 
 
 def stage_rows(rounds: int) -> Iterator[list[str]]:
@@ -197,6 +228,7 @@ PARTS: dict[str, Callable[[int], Rows]] = {
     "threads": threads_and_processes,
     "memory": lambda _: memory(),
     "start-up": start_up,
+    "files": long_files,
 }
 
 

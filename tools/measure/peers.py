@@ -52,7 +52,7 @@ def _aec3_livekit(far: np.ndarray, mic: np.ndarray, rate: int) -> np.ndarray:
 @cache
 def _speex_library() -> ctypes.CDLL:
     library = ctypes.CDLL(ctypes.util.find_library("speexdsp"))
-    handle, integer, pcm = ctypes.c_void_p, ctypes.c_int, np.ctypeslib.ndpointer(np.int16, flags="C")
+    handle, integer, pcm = ctypes.c_void_p, ctypes.c_int, ctypes.c_void_p
     signatures: dict[str, tuple[type | None, list[type]]] = {
         "speex_echo_state_init": (handle, [integer, integer]),
         "speex_echo_ctl": (integer, [handle, integer, handle]),
@@ -69,20 +69,22 @@ def _speex_library() -> ctypes.CDLL:
     return library
 
 
-def _speex(far: np.ndarray, mic: np.ndarray, rate: int) -> np.ndarray:
+def speex(far: np.ndarray, mic: np.ndarray, rate: int, tail_ms: int = SPEEX_TAIL_MS) -> np.ndarray:
     """SpeexDSP's filter, followed by its preprocessor, which suppresses the echo that is left."""
-    speex, frame = _speex_library(), rate // FRAMES_A_SECOND
-    echo = speex.speex_echo_state_init(frame, rate * SPEEX_TAIL_MS // 1000)
-    speex.speex_echo_ctl(echo, SPEEX_ECHO_SET_SAMPLING_RATE, ctypes.byref(ctypes.c_int(rate)))
-    suppressor = speex.speex_preprocess_state_init(frame, rate)
-    speex.speex_preprocess_ctl(suppressor, SPEEX_PREPROCESS_SET_ECHO_STATE, echo)
+    lib, frame = _speex_library(), rate // FRAMES_A_SECOND
+    echo = lib.speex_echo_state_init(frame, rate * tail_ms // 1000)
+    lib.speex_echo_ctl(echo, SPEEX_ECHO_SET_SAMPLING_RATE, ctypes.byref(ctypes.c_int(rate)))
+    suppressor = lib.speex_preprocess_state_init(frame, rate)
+    lib.speex_preprocess_ctl(suppressor, SPEEX_PREPROCESS_SET_ECHO_STATE, echo)
     far_frames, mic_frames = pcm_frames(far, rate), pcm_frames(mic, rate)
     out = np.empty_like(mic_frames)
-    for far_frame, mic_frame, out_frame in zip(far_frames, mic_frames, out, strict=True):
-        speex.speex_echo_cancellation(echo, mic_frame, far_frame, out_frame)
-        speex.speex_preprocess_run(suppressor, out_frame)
-    speex.speex_preprocess_state_destroy(suppressor)
-    speex.speex_echo_state_destroy(echo)
+    # Plain addresses keep the time that Python adds small, since this is timed too.
+    played, heard, cleaned = (each.ctypes.data for each in (far_frames, mic_frames, out))
+    for at in range(0, out.nbytes, out.strides[0]):
+        lib.speex_echo_cancellation(echo, heard + at, played + at, cleaned + at)
+        lib.speex_preprocess_run(suppressor, cleaned + at)
+    lib.speex_preprocess_state_destroy(suppressor)
+    lib.speex_echo_state_destroy(echo)
     return out.ravel() / np.float32(2**15)
 
 
@@ -106,7 +108,7 @@ def _lined_up(peer: Canceller, far: np.ndarray, mic: np.ndarray, rate: int) -> n
 PEERS = {
     "aec3": ("AEC3 (pywebrtc-audio)", _aec3, find_spec("pywebrtc_audio"), 'pip install ".[compare]"'),
     "aec3-livekit": ("AEC3 (livekit)", _aec3_livekit, find_spec("livekit"), 'pip install ".[compare]"'),
-    "speex": ("SpeexDSP", _speex, ctypes.util.find_library("speexdsp"), "apt-get install libspeexdsp1"),
+    "speex": ("SpeexDSP", speex, ctypes.util.find_library("speexdsp"), "apt-get install libspeexdsp1"),
 }
 
 

@@ -38,3 +38,9 @@ def in_turn(rounds: int, *measures: Callable[[], Any]) -> list[np.ndarray]:
     """The median of each measure. They alternate, so a busy spell on the machine slows them alike."""
     results = [[measure() for measure in measures] for _ in range(rounds)]
     return [np.median(column, axis=0) for column in zip(*results, strict=True)]
+
+
+def seconds_for(work: Callable[..., object], *arguments: Any, **keywords: Any) -> float:
+    started = perf_counter()
+    work(*arguments, **keywords)
+    return perf_counter() - started
