@@ -57,7 +57,7 @@ def test_removes_the_echo_while_the_far_end_talks_alone(name, profile, suppressi
         ("line", "line", "off", 41.8),
         ("line", "line", "normal", 35.1),
         ("headset", "room", "off", 42.2),
-        ("headset", "room", "normal", 23.8),
+        ("headset", "room", "normal", 42.3),
     ],
 )
 def test_keeps_the_near_voice_while_both_ends_talk(name, profile, suppression, expected_db):

@@ -87,6 +87,7 @@ _DETECTOR = Plan(
 )
 
 # The last stage adds the absolute error, which makes the masks decisive. The other terms grow to match it.
+# The denoiser goes without, because there it left deep holes in a voice under loud noise.
 _SHARP = Emphasis(absolute=1, sharpness=2, removed=1, clarity=1, energy=0.01, speech=0.06, mix=1.5)
 _SHARP_CALLS = (
     *_calls("echo", 3, plain=60, rough=40, openings=22, noisy=22),
@@ -96,21 +97,13 @@ _SHARP_CALLS = (
 _ECHO_SHARP = _ECHO._replace(
     name="echo-sharp", after="echo", emphasis=_SHARP, kinds=_SHARP_CALLS, rounds=32, rate=2.5e-3
 )
-_NOISE_SHARP = _NOISE._replace(
-    name="noise-sharp",
-    after="noise",
-    emphasis=_SHARP._replace(sharpness=1.5, clarity=1.6, energy=0.005),
-    kinds=(_NOISY_CALLS[0]._replace(shards=40), *_FRESH_NOISY_CALLS),
-    rounds=32,
-    rate=2.5e-3,
-)
 
 RECIPE = Recipe(
     stages=(
         Stage("", (_DRAFT,)),
         Stage("draft", (_ECHO_LONG, _NOISE_LONG)),
         Stage("echo-long", (_ECHO, _NOISE, _DETECTOR)),
-        Stage("echo", (_ECHO_SHARP, _NOISE_SHARP)),
+        Stage("echo", (_ECHO_SHARP,)),
     ),
-    shipped={"echo": "echo-sharp", "detector": "detector", "noise": "noise-sharp"},
+    shipped={"echo": "echo-sharp", "detector": "detector", "noise": "noise"},
 )

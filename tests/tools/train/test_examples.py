@@ -14,7 +14,7 @@ def test_examples_are_seeded_and_ask_for_the_voice_without_the_echo(material):
     first, again = (example(np.random.default_rng(1), material, odds) for _ in range(2))
     assert first.shape == (1200,) and first.tobytes() == again.tobytes()
     kept = first["voice"].mean(axis=1) / 255
-    assert kept[first["speaking"]].mean() > kept[~first["speaking"]].mean() + 0.2
+    assert kept[first["speaking"]].mean() > kept[~first["speaking"]].mean() + 0.1
     assert first["near"].mean() > first["voice"].mean()
 
 

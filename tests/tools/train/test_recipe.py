@@ -1,6 +1,8 @@
 """The real recipe at a tiny size, held to the engine's own arithmetic."""
 
 # ruff: noqa: E402
+import shutil
+
 import numpy as np
 import pytest
 
@@ -20,7 +22,7 @@ from tools.train.export import engine_reading, read_record
 from tools.train.fit import fit, validate
 from tools.train.model import Model
 from tools.train.recipe import RECIPE
-from tools.train.shards import read_calls
+from tools.train.shards import read_calls, shard_path
 from tools.train.stages import run_recipe
 
 
@@ -64,11 +66,28 @@ def test_the_engine_infers_what_torch_does_from_the_exported_weights(work, name)
     assert np.abs(got - expected).max() < 0.1 * expected.std(axis=0).mean() + 0.005  # Its layers are bytes.
 
 
-def test_fitting_lowers_the_loss_that_is_recorded(work):
+def test_fitting_lowers_the_loss(work):
+    kinds = PLANS["draft"].kinds
+    for kind in kinds:  # So few calls teach nothing about others, so it is judged on the ones it has seen.
+        for held_out in False, True:
+            shutil.copy(
+                shard_path(work, kind, False, 0),
+                shard_path(work, kind._replace(name=f"seen-{kind.name}"), held_out, 0),
+            )
+    plan = PLANS["draft"]._replace(
+        name="seen", kinds=[kind._replace(name=f"seen-{kind.name}") for kind in kinds], updates=25
+    )
+    before, after = (
+        sum(validate(model, plan, work).values()) for model in (Model(plan.sizes), fit(plan, work, 3))
+    )
+    assert after < 0.8 * before
+
+
+def test_each_file_records_its_own_run(work):
     for name, plan in TINY.shipped.items():
         record = read_record(work / "out" / f"{name}.npz")
-        untrained = validate(Model(PLANS[plan].sizes), PLANS[plan], work)
-        assert record["validation_loss"]["total"] < sum(untrained.values())
+        losses = validate(fit(PLANS[plan], work, 3), PLANS[plan], work)
+        assert record["validation_loss"]["total"] == pytest.approx(sum(losses.values()))
         assert record["seed"] == 3 and record["data"]["speech"] == 12
 
 
