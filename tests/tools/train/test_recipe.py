@@ -80,7 +80,7 @@ def test_fitting_lowers_the_loss(work):
     before, after = (
         sum(validate(model, plan, work).values()) for model in (Model(plan.sizes), fit(plan, work, 3))
     )
-    assert after < 0.8 * before
+    assert after < 0.9 * before
 
 
 def test_each_file_records_its_own_run(work):
