@@ -39,13 +39,15 @@ class _Run:
         self._first_frame = 0  # the one that goes with the microphone's sample 0, by that origin
         self._format = 0, 0  # the rate and the channels in which it is being read
         self._interpolator: Interpolator | None = None
-        self._ready, self._ready_index = (
-            _NO_AUDIO,
-            0,
-        )  # converted audio, from that sample of the microphone on
+        self._ready = _NO_AUDIO  # converted audio,
+        self._ready_index = 0  # from this sample of the microphone on
+
+    def _length(self) -> int:
+        """Return its frames so far, with those that are forgotten."""
+        return self._forgotten + len(self._pcm) // self._frame_bytes
 
     def _find_end(self) -> None:
-        self.end = self.start + (self._forgotten + len(self._pcm) // self._frame_bytes) / self.rate
+        self.end = self.start + self._length() / self.rate
 
     def extend(self, pcm: bytes) -> None:
         self._pcm += pcm
@@ -83,13 +85,10 @@ class _Run:
         if self._format != (rate, channels):
             self._format = rate, channels
             self._interpolator = None if rate == self.rate else Interpolator(self.rate, rate, channels)
-        interpolator, step, (whole, part) = (
-            self._interpolator,
-            self.rate / rate,
-            divmod(index * self.rate, rate),
-        )
+        interpolator, step = self._interpolator, self.rate / rate
+        whole, part = divmod(index * self.rate, rate)
         first, reach = self._first_frame + whole, interpolator.reach if interpolator else 0
-        here = self._forgotten + len(self._pcm) // self._frame_bytes - first - reach - 1
+        here = self._length() - first - reach - 1
         count *= max(int(min(here / step, _READY_SECONDS * rate) // max(count, 1)), 1)
         if interpolator:
             frames = self._frames(first - reach, math.ceil(count * step) + 2 * reach + PADDING, channels)

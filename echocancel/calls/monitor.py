@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from echocancel._samples import from_int16
 from echocancel.calls import findings
 from echocancel.calls.clipping import CLIPPED_SHARE, Clipping
 from echocancel.calls.findings import Finding
@@ -28,7 +29,6 @@ _CHANGE_SECONDS = 0.5  # of far-end sound, for which a new delay must last
 # Clipping is counted over up to this long, so that a fault late in a long call shows. It counts as spread
 # over at least the shorter time, so that one knock at the start of a call does not.
 _CLIPPING_SECONDS, _LEAST_CLIPPING_SECONDS = 30, 10
-_INT16_STEP = np.float32(1 / 32768)
 
 
 class Monitor:
@@ -63,7 +63,7 @@ class Monitor:
             return None
         heard, stats = np.concatenate(self._unreviewed), canceller.stats
         self._unreviewed, self._frames = [], 0
-        self._review_clipping(heard * _INT16_STEP if heard.dtype.kind == "i" else heard, rate)
+        self._review_clipping(from_int16(heard) if heard.dtype.kind == "i" else heard, rate)
         seconds = min(len(heard) / rate, _LONGEST_REVIEW_SECONDS)
         if stats.far_active:
             self._review_reach(stats, seconds, canceller.max_delay_ms)

@@ -1,23 +1,21 @@
 """A summary of the features that a network is given, by which a change to their meaning is noticed."""
 
-from pathlib import Path
-
 import numpy as np
 import soundfile as sf
 
 from echocancel.engine.room.suppressor.bands import BANDS
 from echocancel.engine.room.suppressor.network import MARGIN
+from tools.audio import SAMPLES
 from tools.train.examples import new_room, watch
 from tools.train.synthetic.calls import Call
 
-_SAMPLES = Path(__file__).parents[2] / "samples"
 _CALLS = "call", "wireless", "headset"
 
 
 def _features(name: str, denoising: bool) -> np.ndarray:
     """Return (steps, features): each row of the bands' by quarters of the spectrum, and then the call's."""
     (far, rate), (mic, _) = (
-        sf.read(_SAMPLES / f"{name}_{end}.wav", dtype="float32") for end in ("far", "mic")
+        sf.read(SAMPLES / f"{name}_{end}.wav", dtype="float32") for end in ("far", "mic")
     )
     frames = len(mic) // rate * rate
     call = Call(rate, far[:frames].reshape(frames, -1), mic[:frames], 0 * mic, 0 * mic, [])

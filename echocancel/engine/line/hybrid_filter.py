@@ -134,9 +134,8 @@ def _step(f: LineFilter, error: float) -> None:
     """One step of (25), with a Kalman filter's delta: the noise's power over the weights' covariance."""
     shadow, now = f.shadow, f.now[0]
     block_form.take_columns(shadow, now.block_samples, _RHO, _Q)
-    noise = max(
-        now.brief_error, 0.25 * now.block_peak
-    )  # the second term catches a voice's very first samples
+    # The second term catches a voice's very first samples.
+    noise = max(now.brief_error, 0.25 * now.block_peak)
     solve_steps(shadow, error, 1.0, noise / (now.block_samples * now.covariance + SILENCE))
     block_form.apply_steps(shadow)
     slot = slot_of(shadow, 0)
