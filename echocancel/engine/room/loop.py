@@ -52,6 +52,7 @@ from echocancel.engine.room.post_filter import (
     new_post_filter,
 )
 from echocancel.engine.room.reports import Reports
+from echocancel.engine.room.subtractor.operations import start_filters
 from echocancel.engine.room.subtractor.subtractor import (
     Subtractor,
     error_energy,
@@ -59,7 +60,6 @@ from echocancel.engine.room.subtractor.subtractor import (
     is_adapting,
     new_subtractor,
     path_fit,
-    start_filters,
     strongest_tap,
     subtract,
 )

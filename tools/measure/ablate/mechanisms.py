@@ -8,7 +8,7 @@ from echocancel.engine.room.alignment import drift, slip
 from echocancel.engine.room.delay import envelope_search, estimator, skew_search
 from echocancel.engine.room.echo_path import control, known_paths, transparent_mode
 from echocancel.engine.room.noise import background, comfort_noise, denoiser
-from echocancel.engine.room.subtractor import active_groups, mixer, path_gain, subtractor
+from echocancel.engine.room.subtractor import active_groups, mixer, operations, path_gain, subtractor
 from echocancel.engine.room.suppressor import gain_rule, nonlinear_echo, pitch_filter, voice_guard
 from echocancel.engine.room.suppressor.call import first_answer, holes
 from echocancel.engine.stages import delay_search, echo_state
@@ -107,7 +107,7 @@ MECHANISMS = (
     ),
     Mechanism(
         "cover of short delays at the start",
-        subtractor.start_filters,
+        operations.start_filters,
         stand_ins.start_with_no_taps,
         f"{_ROOM}/subtractor/test_subtractor.py::test_a_short_delay_is_cancelled_from_the_first_word",
     ),
@@ -119,7 +119,7 @@ MECHANISMS = (
     ),
     Mechanism(
         "absorbing the gain",
-        subtractor.absorb_gain,
+        operations.absorb_gain,
         stand_ins.nothing,
         f"{_ROOM}/subtractor/test_subtractor.py"
         "::test_a_volume_that_is_turned_from_its_lowest_to_its_highest_is_followed",

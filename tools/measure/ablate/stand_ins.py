@@ -18,8 +18,9 @@ from echocancel.engine.room.echo_path.control import Controlled
 from echocancel.engine.room.echo_path.known_paths import NO_PATH, KnownPaths, Match, recognise_path
 from echocancel.engine.room.echo_path.transparent_mode import TransparentMode, fade
 from echocancel.engine.room.subtractor.mixer import _MIC, _around
+from echocancel.engine.room.subtractor.operations import start_filters
 from echocancel.engine.room.subtractor.path_gain import PathGain, track_gain
-from echocancel.engine.room.subtractor.subtractor import FilterOutput, Subtractor, _adapt, start_filters
+from echocancel.engine.room.subtractor.subtractor import FilterOutput, Subtractor, _adapt
 from echocancel.engine.stages.delay_search import _MEMORY, NOT_FOUND
 from echocancel.engine.stages.echo_state import EchoState
 from echocancel.engine.stages.filter_bank import FilterBank

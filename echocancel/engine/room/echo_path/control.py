@@ -38,23 +38,25 @@ from echocancel.engine.room.echo_path.known_paths import (
 from echocancel.engine.room.echo_path.transparent_mode import TransparentMode, fade
 from echocancel.engine.room.far_end import FarActivity
 from echocancel.engine.room.framing import Frame
-from echocancel.engine.room.subtractor.subtractor import (
-    PathFit,
-    Subtractor,
+from echocancel.engine.room.subtractor.operations import (
     absorb_gain,
-    active_hops,
     clear_path,
     cover_echo,
-    filter_output,
     find_strongest_tap,
     has_weights_at,
-    is_adapting,
     is_empty,
-    path_fit,
     raise_covariance,
     resume_learning,
     set_strongest_tap,
     shift_taps,
+)
+from echocancel.engine.room.subtractor.subtractor import (
+    PathFit,
+    Subtractor,
+    active_hops,
+    filter_output,
+    is_adapting,
+    path_fit,
     strongest_tap,
 )
 from echocancel.engine.stages.delay_search import NEAR_LAGS

@@ -30,7 +30,8 @@ from echocancel._native.lanes import (
 )
 from echocancel._native.layout import shared
 from echocancel.engine.room.delay.estimator import DelayEstimator
-from echocancel.engine.room.subtractor.subtractor import Subtractor, strongest_tap, weight_at
+from echocancel.engine.room.subtractor.operations import weight_at
+from echocancel.engine.room.subtractor.subtractor import Subtractor, strongest_tap
 from echocancel.engine.stages.delay_search import HALVES, refined_peak, searched_frequencies
 
 _SIDE = 1  # A signature has this many taps on each side of the strongest.

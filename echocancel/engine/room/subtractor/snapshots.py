@@ -23,14 +23,8 @@ from echocancel._native.lanes import (
 )
 from echocancel.engine.room.subtractor import erle
 from echocancel.engine.room.subtractor.active_groups import activate
-from echocancel.engine.room.subtractor.subtractor import (
-    Subtractor,
-    clear_path,
-    measure_block,
-    regroup_all,
-    set_strongest_tap,
-    strongest_tap,
-)
+from echocancel.engine.room.subtractor.operations import clear_path, regroup_all, set_strongest_tap
+from echocancel.engine.room.subtractor.subtractor import Subtractor, measure_block, strongest_tap
 from echocancel.engine.state_file import Learned
 from echocancel.filters.subband import GROUP
 

@@ -5,8 +5,8 @@ estimate is scaled by the path gain. The shadow filter assumes a path that chang
 corrections to the main filter's strongest groups, and follows a moving room. Where one has long been the
 better, the other catches up.
 
-`subtract` runs once a hop, and `filter_output` and `path_fit` give its results. The functions after those are
-all that the echo path's control may do to the filters.
+`subtract` runs once a hop, and `filter_output` and `path_fit` give its results. `operations` has what the
+echo path's control may do to the filters.
 """
 
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from echocancel._native.decorators import inlined, kernel
-from echocancel._native.lane_math import fill, peak_of, smooth
+from echocancel._native.lane_math import smooth
 from echocancel._native.lanes import (
     WIDTH,
     Lanes,
@@ -33,15 +33,11 @@ from echocancel.engine.room.far_end import FarSpectra
 from echocancel.engine.room.subtractor.active_groups import (
     ActiveGroups,
     FilterPair,
-    drop_all,
     expire_requests,
     measure_groups,
     new_active_groups,
     new_filter_pair,
     regroup,
-    request_groups,
-    shift_groups,
-    shift_requests,
 )
 from echocancel.engine.room.subtractor.erle import new_inverse_erle, track_erle
 from echocancel.engine.room.subtractor.mixer import Mixer, mix, new_mixer
@@ -51,13 +47,9 @@ from echocancel.engine.room.subtractor.path_gain import (
     has_stopped,
     is_present,
     new_path_gain,
-    normalise_gain,
-    open_gate,
-    reset_gain,
     track_gain,
 )
 from echocancel.engine.room.subtractor.prior import Prior, new_prior, update_prior
-from echocancel.engine.stages.delay_search import refined_peak
 from echocancel.engine.stages.filter_bank import energy
 from echocancel.filters.subband import (
     GROUP,
@@ -101,10 +93,6 @@ _ADAPTING_GAIN = 0.02  # Below this fraction of the usual path gain, the main fi
 _TAIL_FRACTIONS, _LEAST_GROUPS = {5: 2 / 3, 10: 1 / 3}, 8
 _SHADOW_ROOM = 0.5  # The shadow filter has room for this fraction of the groups.
 
-# The strongest tap is looked for in the blocks up to 3.2 kHz, and in each one's strongest groups. A bin that
-# is poorly cancelled has noisy weights, and counts half at an inverse ERLE of 1 / _PROFILE_PENALTY.
-_PROFILE_BLOCKS, _PROFILE_GROUPS, _PROFILE_PENALTY = 4, 6, 10
-_SPEECH_BLOCKS = 2  # Speech is strongest in the blocks up to 1.6 kHz.
 _NEVER = 1 << 30
 
 _SCALARS = np.dtype(
@@ -300,21 +288,11 @@ def _adapt(sub: Subtractor, mic: np.ndarray, far_active: bool) -> None:
 
 
 @kernel
-def _scale_weights(f: SubbandFilter, block: int, factor: Lanes) -> None:
+def scale_weights(f: SubbandFilter, block: int, factor: Lanes) -> None:
     for tap in range(GROUP * f.starts[block], GROUP * f.starts[block + 1]):
         store(f.weights, tap, load(f.weights, tap) * factor)
     for column in NEWEST, PREVIOUS:
         store(f.pending, (block, column), load(f.pending, (block, column)) * factor)
-
-
-@kernel
-def _reset_shadow(sub: Subtractor) -> None:
-    shadow = sub.filters.shadow
-    fill(shadow.weights, 0.0)
-    fill(shadow.echo, 0.0)
-    for block in range(len(sub.error)):
-        skip_update(shadow, block)
-        store(sub.filters.main.last_error, block, lanes(0j))
 
 
 @inlined
@@ -355,8 +333,8 @@ def _shrink_diverged(sub: Subtractor, block: int, trusted: bool) -> None:
     if largest(excess) > 0:
         best = maximum((mic + echo - error) / (2 * echo), _LEAST_FIT * sqrt(mic / echo))  # by least squares
         factor, unscaled_mic = if_greater(excess, 0, best, 1.0), mic / sub.gain.now[0].gain ** 2
-        _scale_weights(main, block, factor)
-        _scale_weights(sub.filters.shadow, block, factor)
+        scale_weights(main, block, factor)
+        scale_weights(sub.filters.shadow, block, factor)
         store(powers.main_error, block, if_greater(excess, 0, mic, error))
         store(powers.echo, block, factor * factor * echo)
         store(main.last_error, block, load(main.last_error, block) * factor)
@@ -370,7 +348,7 @@ def measure_block(sub: Subtractor, block: int, gain: float) -> None:
 
 
 @kernel
-def _regroup_block(sub: Subtractor, block: int) -> None:
+def regroup_block(sub: Subtractor, block: int) -> None:
     tap, path = sub.now[0].strongest_tap, sub.gain.now[0]
     regroup(sub.active, sub.filters, block, tap // GROUP if tap >= 0 else -1)
     measure_block(sub, block, path.gain or path.usual)
@@ -385,7 +363,7 @@ def _update_block(sub: Subtractor, block: int, regrouping: bool, trusted: bool) 
     _shrink_diverged(sub, block, trusted)
     track_erle(sub.inverse_erle, block, load(sub.powers.main_error, block), load(sub.powers.echo, block))
     if regrouping:
-        _regroup_block(sub, block)
+        regroup_block(sub, block)
     else:
         measure_block(sub, block, sub.gain.now[0].gain)
 
@@ -493,145 +471,3 @@ def active_hops(sub: Subtractor) -> int:
 def strongest_tap(sub: Subtractor) -> int:
     """Return the tap of the strongest echo, or -1 if none is known."""
     return sub.now[0].strongest_tap
-
-
-@inlined
-def is_empty(sub: Subtractor) -> bool:
-    """Whether the filters have no groups, as after `clear_path`."""
-    return not sub.filters.groups.counts[0]
-
-
-@inlined
-def _slot_of(sub: Subtractor, block: int, channel: int, tap: int) -> int:
-    inside = 0 <= tap < len(sub.tap_energies)
-    return sub.active.slots[block, channel, tap // GROUP] if inside else -1
-
-
-@inlined
-def has_weights_at(sub: Subtractor, tap: int) -> bool:
-    """Whether the filters cover a tap, in the bins where speech is strongest."""
-    covered = True
-    for block in range(_SPEECH_BLOCKS):
-        covered &= _slot_of(sub, block, 0, tap) >= 0
-    return covered
-
-
-@inlined
-def weight_at(sub: Subtractor, block: int, channel: int, tap: int) -> Lanes:
-    """Return the main filter's weights at any tap. They are zero where it has no group."""
-    main, index = sub.filters.main, _slot_of(sub, block, channel, tap)
-    return load(main.weights, GROUP * (main.starts[block] + index) + tap % GROUP) if index >= 0 else lanes(0j)
-
-
-@kernel
-def find_strongest_tap(sub: Subtractor) -> float:
-    """Return the tap, with its fraction, at which the main filter has most energy."""
-    groups, energies = sub.filters.groups, sub.tap_energies
-    fill(energies, 0.0)
-    for block in range(_PROFILE_BLOCKS):
-        penalty = 1 + _PROFILE_PENALTY * load(sub.inverse_erle, block)
-        scale, start = 1 / (load(sub.active.path_energy, block) * penalty + 1e-24), groups.starts[block]
-        for slot in range(start, start + min(groups.counts[block], _PROFILE_GROUPS)):
-            for member in range(GROUP):
-                weight = load(sub.filters.main.weights, GROUP * slot + member)
-                energies[groups.ages[slot] + member] += total(scale * power(weight))
-    return refined_peak(energies, peak_of(energies, 0, len(energies)))
-
-
-@inlined
-def set_strongest_tap(sub: Subtractor, tap: int) -> None:
-    sub.now[0].strongest_tap = min(max(tap, 0), len(sub.tap_energies) - 1)
-
-
-@inlined
-def resume_learning(sub: Subtractor) -> None:
-    """A search has heard the echo, so the main filter must not wait for it."""
-    open_gate(sub.gain)
-
-
-@kernel
-def raise_covariance(sub: Subtractor, kept: float) -> None:
-    """Keep only a fraction of both filters' precision. With none, they learn as quickly as at the start."""
-    for f in sub.filters.main, sub.filters.shadow:
-        for block in range(len(f.precision)):
-            store(f.precision, block, kept * load(f.precision, block))
-
-
-@kernel
-def regroup_all(sub: Subtractor) -> None:
-    """Choose every block's groups again, after a change that may also have put sound into the window."""
-    for block in range(len(sub.error)):
-        _regroup_block(sub, block)
-        sub.silent_hops[block] = 0
-
-
-@kernel
-def cover_echo(sub: Subtractor, onset: int, peak: int) -> None:
-    """Activate groups for an echo that starts at one tap, and is strongest at another."""
-    request_groups(sub.active, onset // GROUP, peak // GROUP, sub.tail - (peak // GROUP - onset // GROUP))
-    regroup_all(sub)
-
-
-@kernel
-def start_filters(sub: Subtractor, restored: bool) -> None:
-    """Measure any saved weights. Without them, cover the shortest delays: most echoes then need no search."""
-    for block in range(len(sub.error)):
-        measure_block(sub, block, 1.0)
-    if not restored:
-        cover_echo(sub, 0, GROUP * (sub.tail // 2))
-
-
-@kernel
-def clear_path(sub: Subtractor) -> None:
-    """Forget the path."""
-    sub.now[0].strongest_tap = -1
-    reset_gain(sub.gain)
-    drop_all(sub.active, sub.filters.groups)
-    fill(sub.inverse_erle, 1.0)
-    fill(sub.filters.main.pending, 0.0)
-    _reset_shadow(sub)
-    raise_covariance(sub, 0.0)
-
-
-@inlined
-def _shift_within_groups(sub: Subtractor, block: int, count: int) -> None:
-    """Move the weights one tap earlier, or one later. Those that leave their cluster are lost."""
-    main, taps = sub.filters.main, len(sub.tap_energies)
-    for channel in range(sub.active.slots.shape[1]):
-        for step in range(taps):
-            tap = step if count > 0 else taps - 1 - step
-            index = _slot_of(sub, block, channel, tap)
-            if index >= 0:
-                weight = weight_at(sub, block, channel, tap + count)
-                store(main.weights, GROUP * (main.starts[block] + index) + tap % GROUP, weight)
-
-
-@kernel
-def shift_taps(sub: Subtractor, count: int) -> None:
-    """Move the weights `count` taps earlier, or later if it is negative, to match a window that has moved."""
-    if not count:
-        return
-    whole_groups = (count + 1) // GROUP
-    for block in range(len(sub.error)):
-        if count != GROUP * whole_groups:
-            _shift_within_groups(sub, block, count - GROUP * whole_groups)
-        shift_groups(sub.active, sub.filters, block, whole_groups)
-        skip_update(sub.filters.main, block)
-    shift_requests(sub.active, whole_groups)
-    if strongest_tap(sub) >= 0:
-        set_strongest_tap(sub, strongest_tap(sub) - count)
-    _reset_shadow(sub)
-    regroup_all(sub)
-
-
-@kernel
-def absorb_gain(sub: Subtractor) -> None:
-    """Make the path gain 1, and scale the weights instead."""
-    main, gain = sub.filters.main, sub.gain.now[0].gain
-    for block in range(len(sub.error)):
-        _scale_weights(main, block, lanes(gain))
-        store(main.precision, block, load(main.precision, block) / (gain * gain))
-        store(main.error_power, block, load(main.error_power, block) * (gain * gain))
-        store(main.last_error, block, load(main.last_error, block) * gain)
-        store(sub.active.path_energy, block, load(sub.active.path_energy, block) * (gain * gain))
-    normalise_gain(sub.gain)
