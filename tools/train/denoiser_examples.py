@@ -38,11 +38,12 @@ STEP = np.dtype(
 )
 
 
-def denoiser_example(rng: np.random.Generator, material: Material) -> np.ndarray:
+def denoiser_example(rng: np.random.Generator, material: Material, scenic: bool = False) -> np.ndarray:
     """Return one call, as an array of STEP."""
-    call = (
-        make_call(rng, material, _WITH_ECHO) if rng.random() < _ECHO_SHARE else make_monologue(rng, material)
-    )
+    if rng.random() < _ECHO_SHARE:
+        call = make_call(rng, material, _WITH_ECHO._replace(scenic=scenic))
+    else:
+        call = make_monologue(rng, material, scenic)
     room = new_room(call, denoising=True)[0]
     post = room.stages.post_filter
     watched = [post.denoiser.features[:, MARGIN : MARGIN + BANDS], post.suppressor.features.of_call]

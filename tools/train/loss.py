@@ -51,6 +51,9 @@ class Emphasis(NamedTuple):
     # On the spectrum's absolute error, beside its square. The square alone has a network hedge between a
     # voice and an echo, and then both the echo is heard and the voice is dented.
     absolute: float = 0.0
+    # On the STOI that a stretch loses against the suppressor's input. A mean alone would trade a clear voice
+    # for a little less echo elsewhere.
+    harm: float = 0.0
 
 
 def _spectral(got: Tensor, wanted: Tensor, emphasis: Emphasis) -> Tensor:
@@ -79,7 +82,10 @@ def _envelopes(magnitudes: Tensor) -> Tensor:
 
 
 def stoi_shortfall(got: Tensor, voice: Tensor, speaking: Tensor) -> Tensor:
-    """Return 1 less the correlation of short envelopes, in speech, as STOI does (Taal and others, 2011)."""
+    """Return 1 less the correlation of short envelopes, in speech, as STOI does (Taal and others, 2011).
+
+    The result is (windows, calls).
+    """
     got, voice, least = _envelopes(got), _envelopes(voice), 1e-6
     got = got * (voice.norm(dim=-1, keepdim=True) / (got.norm(dim=-1, keepdim=True) + least))
     got, voice = (
@@ -87,11 +93,21 @@ def stoi_shortfall(got: Tensor, voice: Tensor, speaking: Tensor) -> Tensor:
     )
     spread = (got.square().sum(-1) + least) * (voice.square().sum(-1) + least)
     apart = 1 - ((got * voice).sum(-1) + least) / spread.sqrt()
-    return (apart.mean(-1) * speaking[1:].unfold(0, _WINDOW_STEPS, _WINDOW_STEPS // 2).mean(-1)).mean()
+    return apart.mean(-1) * speaking[1:].unfold(0, _WINDOW_STEPS, _WINDOW_STEPS // 2).mean(-1)
 
 
 def expanded(compressed: Tensor) -> Tensor:
     return torch.exp(compressed.float().clamp(min=1e-3).log() / COMPRESSION)
+
+
+def _clarity(out: Tensor, batch: Batch, emphasis: Emphasis) -> Tensor:
+    voice, speaking = expanded(batch["clean"]), batch["speaking"].float()
+    shortfall = stoi_shortfall(out, voice, speaking)
+    loss = emphasis.clarity * shortfall.mean()
+    if emphasis.harm:
+        untouched = stoi_shortfall(expanded(batch["error"]), voice, speaking)
+        loss = loss + emphasis.harm * (shortfall - untouched).relu().mean()
+    return loss
 
 
 def _detection(speech: Tensor, speaking: Tensor) -> Tensor:
@@ -112,7 +128,7 @@ def denoiser_losses(logits: Tensor, speech: Tensor, batch: Batch, emphasis: Emph
     return {
         "voice": _spectral(torch.exp(COMPRESSION * log_out), wanted, emphasis).mean(),
         "energy": emphasis.energy * _energy(out, expanded(wanted), torch.ones_like(speaking)),
-        "clarity": emphasis.clarity * stoi_shortfall(out, expanded(batch["clean"]), speaking),
+        "clarity": _clarity(out, batch, emphasis),
         "speech": emphasis.speech * _detection(speech, speaking).mean(),
     }
 
@@ -137,5 +153,5 @@ def echo_losses(logits: Tensor, speech: Tensor, batch: Batch, emphasis: Emphasis
     return {
         **{name: (part * weight).mean() for name, part in by_step.items()},
         "energy": emphasis.energy * energy,
-        "clarity": emphasis.clarity * stoi_shortfall(out, expanded(batch["clean"]), speaking),
+        "clarity": _clarity(out, batch, emphasis),
     }

@@ -47,12 +47,18 @@ _ODDS = {
     "quiet": Odds(far=1, echo=0.1, voice=1, performance=0.03, noisy=0.5),
     "swelling": Odds(far=1, echo=0.8, voice=0.5, performance=0.1, noisy=0.25, swelling=1),
     "headset": Odds(seconds=4, far=1, echo=0, voice=1, performance=0.03, noisy=0.15),
+    "leaking": Odds(far=1, echo=0.5, voice=1, performance=0.03, noisy=0.4, leaking=1),
 }
 
 
-def _calls(prefix: str, held_out_shards: int, **shards: int) -> tuple[Kind, ...]:
+def _calls(prefix: str, held_out_shards: int, scenic: bool = False, **shards: int) -> tuple[Kind, ...]:
     return tuple(
-        Kind(f"{prefix}-{name}", count, partial(example, odds=_ODDS[name]), held_out_shards)
+        Kind(
+            f"{prefix}-{name}",
+            count,
+            partial(example, odds=_ODDS[name]._replace(scenic=scenic)),
+            held_out_shards,
+        )
         for name, count in shards.items()
     )
 
@@ -86,7 +92,7 @@ _DETECTOR = Plan(
     "detector", DETECTOR, echo_losses, Emphasis(mix=4, speech=0.15), _THIRD_CALLS, rounds=25, cooling=0.6
 )
 
-# The last stage adds the absolute error, which makes the masks decisive. The other terms grow to match it.
+# The fourth stage adds the absolute error, which makes the masks decisive. The other terms grow to match it.
 # The denoiser goes without, because there it left deep holes in a voice under loud noise.
 _SHARP = Emphasis(absolute=1, sharpness=2, removed=1, clarity=1, energy=0.01, speech=0.06, mix=1.5)
 _SHARP_CALLS = (
@@ -98,12 +104,48 @@ _ECHO_SHARP = _ECHO._replace(
     name="echo-sharp", after="echo", emphasis=_SHARP, kinds=_SHARP_CALLS, rounds=32, rate=2.5e-3
 )
 
+# The last stage goes on with both, in backgrounds that fill the band and never repeat.
+_SCENIC_CALLS = (
+    *_calls("echo", 3, plain=24, rough=24, openings=12),
+    *_HARD_CALLS,
+    *_calls(
+        "scenic",
+        1,
+        scenic=True,
+        plain=22,
+        rough=16,
+        noisy=6,
+        leaking=14,
+        headset=8,
+        swelling=14,
+        bassy=14,
+        openings=4,
+    ),
+)
+_SCENIC_NOISY_CALLS = (Kind("scenic-denoiser", 100, partial(denoiser_example, scenic=True), 4),)
+_ECHO_SCENIC = _ECHO_SHARP._replace(
+    name="echo-scenic",
+    after="echo-sharp",
+    emphasis=_SHARP._replace(harm=4),
+    kinds=_SCENIC_CALLS,
+    rounds=120,
+    rate=3e-3,
+)
+_NOISE_SCENIC = _NOISE._replace(
+    name="noise-scenic",
+    after="noise",
+    emphasis=Emphasis(clarity=0.6, sharpness=1.4),
+    kinds=_SCENIC_NOISY_CALLS,
+    rounds=100,
+)
+
 RECIPE = Recipe(
     stages=(
         Stage("", (_DRAFT,)),
         Stage("draft", (_ECHO_LONG, _NOISE_LONG)),
         Stage("echo-long", (_ECHO, _NOISE, _DETECTOR)),
         Stage("echo", (_ECHO_SHARP,)),
+        Stage("echo-sharp", (_ECHO_SCENIC, _NOISE_SCENIC)),
     ),
-    shipped={"echo": "echo-sharp", "detector": "detector", "noise": "noise"},
+    shipped={"echo": "echo-scenic", "detector": "detector", "noise": "noise-scenic"},
 )

@@ -2,19 +2,28 @@
 
 import numpy as np
 import pytest
+from scipy.signal import welch
 
 from tools.train.denoiser_examples import denoiser_example
-from tools.train.examples import example
+from tools.train.examples import COMPRESSION, example
 from tools.train.synthetic.calls import Odds
 from tools.train.synthetic.material import decode_material
+from tools.train.synthetic.scenery import scenery
+from tools.train.synthetic.shaping import rms
+
+
+def level_db(compressed):
+    return 10 * np.log10(np.sum(compressed.astype(float) ** (2 / COMPRESSION)))
 
 
 def test_examples_are_seeded_and_ask_for_the_voice_without_the_echo(material):
     odds = Odds(far=1, echo=1, voice=1, performance=0)
     first, again = (example(np.random.default_rng(1), material, odds) for _ in range(2))
     assert first.shape == (1200,) and first.tobytes() == again.tobytes()
-    kept = first["voice"].mean(axis=1) / 255
-    assert kept[first["speaking"]].mean() > kept[~first["speaking"]].mean() + 0.1
+    speaking, wanted = first["speaking"], first["voice"] / 255 * first["error"]
+    # The target is a little lower than the voice wherever the echo has bent its phase.
+    assert 0 < level_db(first["clean"][speaking]) - level_db(wanted[speaking]) < 2
+    assert level_db(wanted[~speaking]) < level_db(first["error"][~speaking]) - 10
     assert first["near"].mean() > first["voice"].mean()
 
 
@@ -29,6 +38,19 @@ def test_the_denoisers_examples_are_seeded_and_ask_for_the_voice_alone(material)
     assert first["features"].any(axis=(0, 1)).all()
     kept = first["voice"].mean(axis=1) / 255
     assert kept[first["speaking"]].mean() > kept[~first["speaking"]].mean() + 0.2
+
+
+def test_scenery_is_not_duller_at_the_top_of_the_band_than_a_voice(material):
+    hiss = [(np.random.default_rng(0).standard_normal(48000, np.float32), 48000)]
+    drops_db = []
+    for seed in range(40):
+        audio = scenery(
+            np.random.default_rng(seed), material._replace(noise=hiss, typing=hiss), 64000, 16000, True
+        )
+        assert audio.shape == (64000,) and rms(audio) == pytest.approx(1)
+        powers = welch(audio, nperseg=64)[1]  # Each bin is 250 Hz wide.
+        drops_db.append(10 * np.log10(powers[22] / powers[29]))
+    assert np.median(drops_db) < 2
 
 
 def test_validation_shares_no_clip_with_training(material):

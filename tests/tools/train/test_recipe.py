@@ -20,6 +20,7 @@ from tools.compile.standalone import standalone
 from tools.train import gains
 from tools.train.export import engine_reading, read_record
 from tools.train.fit import fit, validate
+from tools.train.loss import Emphasis, denoiser_losses
 from tools.train.model import Model
 from tools.train.recipe import RECIPE
 from tools.train.shards import read_calls, shard_path
@@ -139,3 +140,22 @@ def test_the_gain_rule_in_the_loss_is_the_engines(denoising):
         pairs = [(got_near, kept), (got_near * np.sqrt(share + (1 - share) * got_voice**2), lowered)]
     for engines, logarithm in pairs:
         assert np.log(engines) == pytest.approx(logarithm[:, 0, :16].numpy(), abs=0.01)
+
+
+def test_only_masks_that_blur_a_voice_count_as_harm():
+    rng = np.random.default_rng(0)
+    clean = torch.tensor(np.float32(rng.uniform(0.3, 1, (100, 2, BANDS))))
+    batch = {
+        "clean": clean,
+        "error": clean,
+        "voice": torch.full(clean.shape, 255),
+        "speaking": torch.ones(100, 2),
+    }
+
+    def harm(logits):
+        return denoiser_losses(logits[None], torch.zeros(100, 2), batch, Emphasis(clarity=0, harm=1))[
+            "clarity"
+        ]
+
+    assert harm(torch.zeros_like(clean)) < 1e-4  # A steady gain changes no envelope's shape.
+    assert harm(torch.linspace(-6, 6, 20).repeat(5)[:, None, None].expand_as(clean)) > 0.02

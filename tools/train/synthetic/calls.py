@@ -8,6 +8,7 @@ from numpy.random import Generator
 from tools.train.synthetic import changes, hardware, sources
 from tools.train.synthetic.material import Material, pick
 from tools.train.synthetic.noises import background, buzz
+from tools.train.synthetic.scenery import scenery
 from tools.train.synthetic.shaping import (
     active_rms,
     at_level,
@@ -36,12 +37,14 @@ class Odds(NamedTuple):
     rough: float = 1.0  # multiplies the odds of devices that move, clip, gate and scramble
     noisy: float = 0.04  # the chance of a loud and lively background
     denoising: bool = False  # whether instruments and chimes belong to the background
+    scenic: bool = False  # whether that is one of scenery.py's
     # Every kind has a few of the following. These are further chances of each.
     muted: float = 0.0  # The loudspeaker is muted for a while.
     bassy: float = 0.0  # It turns the bass into harmonics or a rattle.
     melodic: float = 0.0  # It plays an accompaniment, to which the near end may sing along.
     buzzing: float = 0.0  # A lamp or a motor is about as loud as a voice.
     swelling: float = 0.0  # The background starts faint and rises, as when a fan or a microphone starts.
+    leaking: float = 0.0  # The echo is faint, as from a headset that leaks.
 
 
 class Call(NamedTuple):
@@ -284,7 +287,7 @@ def make_call(rng: Generator, material: Material, odds: Odds) -> Call:
     else:
         moments = starts[:1]
     voice_level = level + float(np.clip(rng.normal(-1, 8), -22, 25))
-    if has_voice and rng.random() < 0.06:  # The echo is faint, as from a headset that leaks.
+    if has_voice and (_also(rng, odds.leaking) or rng.random() < 0.06):
         echo = echo * from_db(voice_level - level - rng.uniform(20, 50))
     voice = (
         _levelled(_wanted_sound(rng, material, odds, rate, moments, melody), voice_level)
@@ -295,7 +298,8 @@ def make_call(rng: Generator, material: Material, odds: Odds) -> Call:
         noise_level = voice_level - rng.triangular(-6, 6, 32)
     else:
         noise_level = (min(level + 5, voice_level) if has_voice else level) - rng.uniform(8, 60)
-    noise = background(rng, material, frames, rate, noisy, odds.denoising) * from_db(noise_level)
+    surroundings = scenery if odds.scenic else background
+    noise = surroundings(rng, material, frames, rate, noisy, odds.denoising) * from_db(noise_level)
     if _also(rng, odds.buzzing):
         noise = noise + buzz(rng, frames, rate) * from_db(voice_level - rng.uniform(0, 28))
     if _also(rng, odds.swelling):
@@ -311,7 +315,7 @@ def make_call(rng: Generator, material: Material, odds: Odds) -> Call:
     return Call(rate, (far * far_gain).astype(np.float32), mic.clip(-1, 1), voice, noise, moments)
 
 
-def make_monologue(rng: Generator, material: Material) -> Call:
+def make_monologue(rng: Generator, material: Material, scenic: bool = False) -> Call:
     """One voice that sounds for most of the time in a lively background, with no far end."""
     rate = int(rng.choice(list(_RATES), p=list(_RATES.values())))
     frames, level, busy, start = (
@@ -330,5 +334,6 @@ def make_monologue(rng: Generator, material: Material) -> Call:
     quiet = rng.random() < (0.35 if performs else 0.07)
     under_db = rng.uniform(25, 65) if quiet else rng.triangular(-6, 4, 25)
     voice = _levelled(voice, level)
-    noise = background(rng, material, frames, rate, lively=True, tonal=True) * from_db(level - under_db)
+    surroundings = scenery if scenic else background
+    noise = surroundings(rng, material, frames, rate, lively=True, tonal=True) * from_db(level - under_db)
     return Call(rate, np.zeros((frames, 1), np.float32), (voice + noise).clip(-1, 1), voice, noise, [])

@@ -23,23 +23,23 @@ def _steady(rng: Generator, frames: int, rate: int) -> np.ndarray:
     return at_level(audio, 0)
 
 
-def _recorded(rng: Generator, clips: list[Clip], frames: int, rate: int) -> np.ndarray:
+def recorded(rng: Generator, clips: list[Clip], frames: int, rate: int) -> np.ndarray:
     audio = excerpt(rng, pick(rng, clips, 0.3), frames, rate, log_uniform(rng, 0.65, 1.4))
     return at_level(colour(rng, audio, rate, rng.uniform(0, 5), rng.normal(0, 1.5)), 0)
 
 
-def _smeared(rng: Generator, audio: np.ndarray, rate: int) -> np.ndarray:
+def smeared(rng: Generator, audio: np.ndarray, rate: int) -> np.ndarray:
     """As heard from across a room."""
     time = np.arange(rate // 2, dtype=np.float32) / rate
     return at_level(through(audio, white(rng, len(time)) * 10 ** (-3 * time / log_uniform(rng, 0.2, 1.2))), 0)
 
 
-def _babble(rng: Generator, material: Material, frames: int, rate: int) -> np.ndarray:
+def babble(rng: Generator, material: Material, frames: int, rate: int) -> np.ndarray:
     voices = (
         excerpt(rng, pick(rng, material.speech), frames, rate, log_uniform(rng, 0.85, 1.2)) for _ in range(4)
     )
     crowd = sum(np.roll(voice, rng.integers(frames)) for voice in voices for _ in range(rng.integers(1, 6)))
-    return at_level(colour(rng, _smeared(rng, np.asarray(crowd), rate), rate, 3, rng.normal(-1, 1)), 0)
+    return at_level(colour(rng, smeared(rng, np.asarray(crowd), rate), rate, 3, rng.normal(-1, 1)), 0)
 
 
 def _signals(rng: Generator, frames: int, rate: int) -> np.ndarray:
@@ -52,7 +52,7 @@ def _signals(rng: Generator, frames: int, rate: int) -> np.ndarray:
         audio[start : start + length] += note(
             rng, log_uniform(rng, 300, 0.07 * rate), length, rate, partials, decay
         )
-    return _smeared(rng, audio, rate)
+    return smeared(rng, audio, rate)
 
 
 def _knock(rng: Generator, length: int, rate: int, tilt_db: float) -> np.ndarray:
@@ -101,16 +101,16 @@ def _lively(rng: Generator, material: Material, frames: int, rate: int, tonal: b
     if kind < 0.08:
         return _handling(rng, frames, rate)
     if kind < 0.5:
-        return _recorded(rng, material.noise, frames, rate)
+        return recorded(rng, material.noise, frames, rate)
     if kind < 0.68:
-        return _babble(rng, material, frames, rate)
+        return babble(rng, material, frames, rate)
     if kind < 0.8:
-        return _recorded(rng, material.typing, frames, rate)
+        return recorded(rng, material.typing, frames, rate)
     if kind < 0.92:
         return at_level(_knocks(rng, frames, rate, many=True), -3)
     if kind < 0.97:
         return _signals(rng, frames, rate) * from_db(-8)
-    return _smeared(rng, _recorded(rng, material.music, frames, rate), rate) * from_db(-5)
+    return smeared(rng, recorded(rng, material.music, frames, rate), rate) * from_db(-5)
 
 
 def background(
