@@ -69,10 +69,12 @@ def new_post_filter(bins: int, config: Config) -> PostFilter:
     blocks, denoising = blocks_for(bins), config.noise_suppression
     has_gains = denoising or config.suppression != "off"
     denoiser = new_denoiser(blocks, denoising)
+    # The pitch filter only lowers the background, so it has no work while that is kept.
+    has_pitch = denoising or (has_gains and not config.keep_background)
     return PostFilter(
         suppressor=new_suppressor(bins, config.suppression, denoising),
-        pitch=new_pitch(max(PITCH_FILTER_BLOCKS * has_gains, len(denoiser.resonators))),
-        pitch_filter=new_pitch_filter(has_gains),
+        pitch=new_pitch(max(PITCH_FILTER_BLOCKS * has_pitch, len(denoiser.resonators))),
+        pitch_filter=new_pitch_filter(has_pitch),
         floor=new_noise_floor(),
         denoiser=denoiser,
         background=new_background(config.suppression, denoising, config.keep_background),
@@ -133,8 +135,9 @@ def estimate_gains(
     if not frame.mic_is_zero:  # Digital silence says nothing about the room.
         track_floor(post.floor, post.suppressor.powers)
     estimate_masks(post.suppressor, frame, reports, post.floor.power, over_noise(post.floor))
-    if post.has_gains:
+    if len(post.pitch.scores):
         _follow_voice(post, reports.path.found)
+    if post.has_gains:
         _set_gains(post, reports)
 
 

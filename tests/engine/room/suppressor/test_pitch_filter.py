@@ -17,8 +17,12 @@ def buzz(hz, rate):
     return at_level(sum(np.cos(2 * np.pi * k * hz * time + k * k) / k for k in range(1, 11)), -26)
 
 
-def new_room(rate, noise_suppression):
-    return Room(checked_config(rate, "room", "normal", 1, 1, None, DEFAULT_MAX_DELAY_MS, noise_suppression))
+def new_room(rate, noise_suppression, keep_background=False):
+    return Room(
+        checked_config(
+            rate, "room", "normal", 1, 1, None, DEFAULT_MAX_DELAY_MS, noise_suppression, keep_background
+        )
+    )
 
 
 def frames_and_changes(far, mic, noise_suppression):
@@ -61,3 +65,10 @@ def test_by_default_the_comb_rests_on_a_headset():
     rng = np.random.default_rng(2)
     mic = voice(3, -30) + noise(rng, 3 * RATE, -36)
     assert not frames_and_changes(speech(rng, 3), mic, noise_suppression=False)[1].any()
+
+
+@pytest.mark.parametrize("noise_suppression", [False, True])
+def test_a_kept_background_needs_no_period_unless_noise_is_suppressed(noise_suppression):
+    room, mic = new_room(RATE, noise_suppression, keep_background=True), buzz(115, RATE)
+    room.process(0 * mic, mic, np.empty_like(mic))
+    assert (room.stages.post_filter.pitch.now[0]["strength"] > 0) == noise_suppression
