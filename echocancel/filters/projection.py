@@ -85,9 +85,10 @@ def advance(state: Projection, sample: float) -> None:
     push(state.regressor, sample)
     state.slot[0] = (state.slot[0] or len(state.errors)) - 1
     new, start = state.slot[0], products_of(state.regressor, 0)
-    for lag in range(len(state.errors)):
-        old = slot_of(state, lag)
-        state.places[new, old] = state.places[old, new] = start + lag * len(state.energies)
+    places, order, stride = state.places, len(state.errors), len(state.energies)
+    for lag in range(order):
+        old = wrapped(new + lag, order)
+        places[new, old] = places[old, new] = start + lag * stride
 
 
 @inlined

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from echocancel._native.decorators import inlined
-from echocancel._native.lanes import load_run, store_run
+from echocancel._native.lanes import flat, load_run, store_run
 from echocancel.filters.runs import NARROW, WIDE, padded
 
 # The places in `Regressor.cursor`.
@@ -86,12 +86,13 @@ def _slide(regressor: Regressor) -> None:
     """
     samples, sums, products, cursor = regressor.samples, regressor.sums, regressor.products, regressor.cursor
     head, phase, size, stride = cursor[_HEAD], cursor[_PHASE] + 1, len(sums) - 1, sums.shape[1]
+    terms, running, rests = sums[phase], sums[0], sums[min(phase + 1, size)]
+    cells, first, groups = flat(products), products_of(regressor, 0), products.shape[2]
+    x = np.float64(samples[head])
     for lag in range(products.shape[1]):
-        term = np.float64(samples[head]) * samples[head + lag]
-        sums[phase, lag] = term
-        sums[0, lag] = term + (sums[0, lag] if phase > 1 else 0.0)
-        rest = sums[phase + 1, lag] if phase < size else 0.0
-        products[1 + cursor[_ROW], lag, 0] = sums[0, lag] + rest
+        terms[lag] = term = x * samples[head + lag]
+        running[lag] = summed = term + (running[lag] if phase > 1 else 0.0)
+        cells[first + lag * groups] = summed + (rests[lag] if phase < size else 0.0)
     if phase == size:
         for i in range(size * stride - NARROW, 2 * stride - 1, -NARROW):
             store_run(sums, i, load_run(sums, i, NARROW) + load_run(sums, i + stride, NARROW))
