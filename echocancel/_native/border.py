@@ -1,9 +1,9 @@
 """The foreign function interface (FFI): the one place where pointers cross to compiled code."""
 
 import ctypes
+import struct
 import zlib
 from collections.abc import Callable
-from functools import lru_cache
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -16,12 +16,7 @@ State = TypeVar("State", bound=tuple[Any, ...])
 
 _COPIED_SAMPLES = 4096  # shorter inputs cross as copies, which is quicker than asking for their addresses
 _view_of: Any = (ctypes.c_char * 0).from_buffer  # refuses an array that is read-only or not contiguous
-
-
-@lru_cache(maxsize=256)
-def _length(count: int) -> Any:
-    """A length as an argument. ctypes takes this several times as fast as it converts a number."""
-    return ctypes.c_int64.from_param(count)
+_lengths = struct.Struct("3q").pack  # ctypes takes these bytes several times as fast as three numbers
 
 
 def symbol_for(function: Callable[..., Any], state: tuple[Any, ...], dtype: DTypeLike) -> str:
@@ -53,10 +48,7 @@ class Bound(Generic[State]):
     def __call__(self, first: np.ndarray, second: np.ndarray, out: np.ndarray) -> int:
         """Run it, without the GIL. Signals count as flat, in C order."""
         dtype, code = self._dtype, self._code
-        if not (
-            dtype is first.dtype is second.dtype is out.dtype
-            or dtype == first.dtype == second.dtype == out.dtype
-        ):
+        if not dtype == first.dtype == second.dtype == out.dtype:
             raise TypeError(f"compiled code takes {dtype}, not {first.dtype}, {second.dtype} and {out.dtype}")
         if code is None:
             return self._interpret(first, second, out)
@@ -65,9 +57,7 @@ class Bound(Generic[State]):
             (first.tobytes(), second.tobytes()) if size < _COPIED_SAMPLES else (_Held(first), _Held(second))
         )
         with self._lock:
-            result: int = code(
-                self._table, a, _length(first.size), b, _length(second.size), _view_of(out), _length(size)
-            )
+            result: int = code(self._table, a, b, _view_of(out), _lengths(first.size, second.size, size))
         if result < 0 and isinstance(self._library, library.Library):
             raise self._library.fault()
         return result

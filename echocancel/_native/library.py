@@ -44,7 +44,7 @@ class Library:
         self.variant = cpu.choose(built, self.supported)
 
     def entry(self, symbol: str) -> Any:
-        """This variant's function. It takes a state's table, and an address and a length for each signal."""
+        """This variant's function. It takes a state's table, three signals, and their lengths as int64."""
         try:
             function = getattr(self._code, f"{symbol}_{self.variant.replace('-', '_')}")
         except AttributeError:

@@ -65,8 +65,11 @@ class Microphones:
 
     def process(self, far: np.ndarray, mic: np.ndarray) -> np.ndarray:
         """Return (frames,) for one microphone, and (frames, channels) for several."""
-        gain = self._gain
+        gain, watch = self._gain, self._distant_echo
         if gain is None:
+            if len(mic) < watch.until_review and len(self.paths) == 1:  # as for nearly every chunk
+                watch.note(far, mic)
+                return self._run(0, far, mic)
             return self._cancel(far, mic)
         parts = list[np.ndarray]()
         for start in range(0, max(len(mic), 1), gain.max_frames):
@@ -78,12 +81,8 @@ class Microphones:
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def _cancel(self, far: np.ndarray, mic: np.ndarray) -> np.ndarray:
-        watch = self._distant_echo
-        if len(mic) < watch.until_review and len(self.paths) == 1:  # nearly every chunk, by the shortest way
-            watch.note(far, mic)
-            return self._run(0, far, mic)
-        # Reviews fall on fixed frames, so that their verdicts do not depend on the sizes of the chunks.
-        parts = list[np.ndarray]()
+        """Reviews fall on fixed frames, so that their verdicts do not depend on the sizes of the chunks."""
+        watch, parts = self._distant_echo, list[np.ndarray]()
         while len(mic) or not parts:
             frames = watch.until_review
             parts.append(self._clean(far[:frames], mic[:frames]))

@@ -29,8 +29,10 @@ done:
   ret void
 }
 """
-# An entry's outside. It fetches what the head of the state's table names, as `layout.table` describes.
+# An entry's outside. It fetches what the head of the state's table names, as `layout.table` describes,
+# unless that state was the last to run. Threads may race on `last_table`, which costs only a fetch.
 _OUTSIDE = """
+@last_table = internal global ptr null
 declare i64 @INNER(ptr, ptr, i64, ptr, i64, ptr, i64)
 define internal void @fetch(ptr %start, i64 %bytes) nounwind {
   br label %loop
@@ -44,14 +46,27 @@ loop:
 done:
   ret void
 }
-define i64 @OUTER(ptr %table, ptr %a, i64 %i, ptr %b, i64 %j, ptr %c, i64 %k) nounwind {
+define i64 @OUTER(ptr %table, ptr %a, ptr %b, ptr %c, ptr %sizes) nounwind {
+  %theirs = alloca i32
+  %ours = alloca i32
+  %lengths = load [3 x i64], ptr %sizes
+  %i = extractvalue [3 x i64] %lengths, 0
+  %j = extractvalue [3 x i64] %lengths, 1
+  %k = extractvalue [3 x i64] %lengths, 2
   %head = load {i64, ptr, i64}, ptr %table
   %table_bytes = extractvalue {i64, ptr, i64} %head, 0
   %arrays = extractvalue {i64, ptr, i64} %head, 1
   %array_bytes = extractvalue {i64, ptr, i64} %head, 2
   %s = getelementptr i64, ptr %table, i64 3
+  %last = load atomic ptr, ptr @last_table unordered, align 8
+  %same = icmp eq ptr %last, %table
+  br i1 %same, label %run, label %cold
+cold:
+  store atomic ptr %table, ptr @last_table unordered, align 8
   call void @fetch(ptr %s, i64 %table_bytes)
   call void @fetch(ptr %arrays, i64 %array_bytes)
+  br label %run
+run:
   CALL
   ret i64 %result
 }
@@ -59,8 +74,6 @@ define i64 @OUTER(ptr %table, ptr %a, i64 %i, ptr %b, i64 %j, ptr %c, i64 %k) no
 _CALL = "%result = call i64 @INNER(ptr %s, ptr %a, i64 %i, ptr %b, i64 %j, ptr %c, i64 %k) noinline"
 # The same with denormal numbers taken as zero. An x86 CPU is a hundred times slower on them.
 _CALL_WITHOUT_DENORMALS = f"""
-  %theirs = alloca i32
-  %ours = alloca i32
   call void @llvm.x86.sse.stmxcsr(ptr %theirs)
   store i32 40896, ptr %ours ; 0x9fc0: flush to zero, round to nearest, and no traps
   call void @llvm.x86.sse.ldmxcsr(ptr %ours)
