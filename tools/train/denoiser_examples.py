@@ -23,7 +23,6 @@ from tools.train.examples import (
 from tools.train.synthetic.calls import Odds, make_call, make_monologue
 from tools.train.synthetic.material import Material
 
-_ECHO_SHARE = 0.25  # of the calls have a far end
 _WITH_ECHO = Odds(far=1, voice=0.95, performance=0.22, noisy=0.7, denoising=True)
 
 STEP = np.dtype(
@@ -38,9 +37,11 @@ STEP = np.dtype(
 )
 
 
-def denoiser_example(rng: np.random.Generator, material: Material, scenic: bool = False) -> np.ndarray:
-    """Return one call, as an array of STEP."""
-    if rng.random() < _ECHO_SHARE:
+def denoiser_example(
+    rng: np.random.Generator, material: Material, scenic: bool = False, far: float = 0.25
+) -> np.ndarray:
+    """Return one call, as an array of STEP. `far` is the chance that it has a far end."""
+    if rng.random() < far:
         call = make_call(rng, material, _WITH_ECHO._replace(scenic=scenic))
     else:
         call = make_monologue(rng, material, scenic)

@@ -104,7 +104,7 @@ _ECHO_SHARP = _ECHO._replace(
     name="echo-sharp", after="echo", emphasis=_SHARP, kinds=_SHARP_CALLS, rounds=32, rate=2.5e-3
 )
 
-# The last stage goes on with both, in backgrounds that fill the band and never repeat.
+# The fifth stage goes on with both, in backgrounds that fill the band and never repeat.
 _SCENIC_CALLS = (
     *_calls("echo", 3, plain=24, rough=24, openings=12),
     *_HARD_CALLS,
@@ -139,6 +139,17 @@ _NOISE_SCENIC = _NOISE._replace(
     rounds=100,
 )
 
+# The denoiser ends on the masks of the echo network that is shipped, and with more echo beside its noise.
+_ECHOING_NOISY_CALLS = Kind("echoing-denoiser", 56, partial(denoiser_example, scenic=True, far=0.6), 4)
+_NOISE_FINAL = _NOISE_SCENIC._replace(
+    name="noise-final",
+    after="noise-scenic",
+    emphasis=Emphasis(clarity=1, sharpness=1.4),
+    kinds=(_ECHOING_NOISY_CALLS, _SCENIC_NOISY_CALLS[0]._replace(shards=50)),
+    rounds=32,
+    rate=2e-3,
+)
+
 RECIPE = Recipe(
     stages=(
         Stage("", (_DRAFT,)),
@@ -146,6 +157,7 @@ RECIPE = Recipe(
         Stage("echo-long", (_ECHO, _NOISE, _DETECTOR)),
         Stage("echo", (_ECHO_SHARP,)),
         Stage("echo-sharp", (_ECHO_SCENIC, _NOISE_SCENIC)),
+        Stage("echo-scenic", (_NOISE_FINAL,)),
     ),
-    shipped={"echo": "echo-scenic", "detector": "detector", "noise": "noise-scenic"},
+    shipped={"echo": "echo-scenic", "detector": "detector", "noise": "noise-final"},
 )
