@@ -139,12 +139,13 @@ _NOISE_SCENIC = _NOISE._replace(
     rounds=100,
 )
 
-# The denoiser ends on the masks of the echo network that is shipped, and with more echo beside its noise.
+# The denoiser ends on the masks of the echo network that is shipped, and with more echo beside its noise. Its
+# target is softer here, because the sharper one dulls a voice under loud hiss.
 _ECHOING_NOISY_CALLS = Kind("echoing-denoiser", 56, partial(denoiser_example, scenic=True, far=0.6), 4)
 _NOISE_FINAL = _NOISE_SCENIC._replace(
     name="noise-final",
     after="noise-scenic",
-    emphasis=Emphasis(clarity=1, sharpness=1.4),
+    emphasis=Emphasis(clarity=1, sharpness=1.2),
     kinds=(_ECHOING_NOISY_CALLS, _SCENIC_NOISY_CALLS[0]._replace(shards=50)),
     rounds=32,
     rate=2e-3,
