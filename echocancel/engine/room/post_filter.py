@@ -2,7 +2,7 @@
 
 The networks run in every second hop, and their gains serve both hops of the step. The earlier frame has by
 then been synthesised with the old gains, but only its faint first quarter has been heard, so the rest is
-revised. That adds no latency, and a click or an echo's first sound is not let through in the meantime.
+revised. That adds no latency, and neither is a wanted sound's start cut, nor an echo's let through.
 """
 
 from typing import NamedTuple

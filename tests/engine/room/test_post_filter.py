@@ -4,6 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
+import soxr
 from scipy.signal import welch
 
 from echocancel import EchoCanceller, cancel
@@ -110,12 +111,31 @@ def test_a_greetings_first_word_does_not_come_back(rate):
     assert ratio_db(np.array(heard), np.array(left)) > 20
 
 
-def test_a_click_right_after_a_word_is_removed_from_its_first_sample():
-    """The frame in which the click begins was first given the gains for the word."""
+def test_a_key_in_noise_is_kept_from_its_first_sample():
+    """The frame in which the tones begin was first given the gains for the noise."""
+    time = np.arange(3 * RATE) / RATE
+    tones = 0.07 * (np.sin(2 * np.pi * 770 * time) + np.sin(2 * np.pi * 1336 * time))
+
+    def lost_db(rng):
+        starts = 1 + 0.4 * np.arange(5) + rng.uniform(0, 0.01, 5)
+        pressed, first_hop = (
+            np.any([(time > start) & (time < start + seconds) for start in starts], axis=0)
+            for seconds in (0.1, 0.005)
+        )
+        _, out = run(0 * tones, tones * pressed, noise_dbfs=-45, noise_suppression=True)
+        return ratio_db(tones[first_hop], out[first_hop])
+
+    assert over_seeds(4, lost_db).mean() < 0.85
+
+
+def test_a_click_soon_after_a_word_is_removed():
+    """It is resampled as a sound card would, or sound up to half the rate would give it away."""
 
     def removed_db(rng):
-        sound = np.r_[voice(1.5, -26)[: round(0.95 * RATE)], np.zeros(RATE // 4)]
-        sound[RATE : RATE + 400] = 0.1 * rng.standard_normal(400) * np.geomspace(1, 0.01, 400)
-        return removed(*run(0 * sound, sound, noise_dbfs=-65, noise_suppression=True), 0.99, 1.1)
+        sound = np.r_[voice(1.5, -26)[: round(0.95 * RATE)], np.zeros(RATE // 2)]
+        burst = np.r_[np.zeros(99), 0.17 * rng.standard_normal(1200) * np.geomspace(1, 0.01, 1200)]
+        click = soxr.resample(burst, 3 * RATE, RATE)
+        sound[round(1.2 * RATE) :][: len(click)] = click
+        return removed(*run(0 * sound, sound, noise_dbfs=-65, noise_suppression=True), 1.19, 1.3)
 
-    assert np.median(over_seeds(9, removed_db)) > 31
+    assert np.median(over_seeds(9, removed_db)) > 25

@@ -224,7 +224,7 @@ MECHANISMS = (
         "revision of the earlier frame",
         post_filter._revise_earlier_frame,
         stand_ins.nothing,
-        f"{_ROOM}/test_post_filter.py::test_a_click_right_after_a_word_is_removed_from_its_first_sample",
+        f"{_ROOM}/test_post_filter.py::test_a_key_in_noise_is_kept_from_its_first_sample",
     ),
     Mechanism(
         "comfort noise",
