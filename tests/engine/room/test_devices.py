@@ -54,13 +54,14 @@ def test_bursts_that_are_each_too_short_to_find_add_up():
     assert over_seeds(10, is_found).sum() >= 4
 
 
-def test_echo_that_comes_only_in_bursts_is_removed():
+@pytest.mark.parametrize(("suppression", "mark_db"), [("off", 4), ("normal", 18)])
+def test_echo_that_comes_only_in_bursts_is_removed(suppression, mark_db):
     def call(rng):
         far, starts = speech(rng, 17), np.arange(4, 17, 3)
-        mic, out = run(far, echo(rng, far, delay_ms=220) * gate(far, starts, 0.3), "normal")
+        mic, out = run(far, echo(rng, far, delay_ms=220) * gate(far, starts, 0.3), suppression)
         return energies(mic, out, gate(far, starts[2:], 0.3))
 
-    assert pooled(over_seeds(6, call)) > 18
+    assert pooled(over_seeds(6, call)) > mark_db
 
 
 def test_a_volume_that_is_turned_down_before_the_filter_has_converged_is_learned():

@@ -42,7 +42,7 @@ def test_headset_leaves_the_microphone_alone():
     far, mic = speech(rng, 10, rate, -18), voice(10, -40, rate) + noise(rng, 10 * rate, -65)
     out = cancel(far, mic, rate)
     assert abs(removed(mic, out, 0, 6, rate)) < 0.5
-    assert voice_kept_db(mic, out, 6, 9.9, rate) > 60
+    assert voice_kept_db(mic, out, 6, 9.9, rate) > 100
 
 
 def test_unplugging_the_headset_brings_the_suppressor_back():

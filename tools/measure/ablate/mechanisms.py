@@ -249,8 +249,7 @@ MECHANISMS = (
         "timing of the first answer",
         first_answer.time_answer,
         stand_ins.nothing,
-        f"{_ROOM}/suppressor/test_first_answer.py"
-        "::test_a_voice_that_answers_on_a_headset_keeps_its_first_syllable",
+        f"{_ROOM}/suppressor/test_first_answer.py::test_that_first_syllable_also_keeps_its_waveform",
     ),
     Mechanism(
         "notice of holes",

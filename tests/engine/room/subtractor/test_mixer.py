@@ -8,7 +8,7 @@ from tests.signals import echo, removed, speech, voice, voice_kept_db
 
 def test_filters_that_have_no_echo_to_learn_leave_the_voice_alone():
     near = voice(3, -28)
-    assert over_seeds(6, lambda rng: voice_kept_db(near, run(speech(rng, 3), near)[1], 0, 3)).mean() > 30
+    assert over_seeds(6, lambda rng: voice_kept_db(near, run(speech(rng, 3), near)[1], 0, 3)).mean() > 35
 
 
 def test_the_output_is_hardly_louder_than_the_microphone_while_the_path_keeps_jumping():
@@ -18,4 +18,4 @@ def test_the_output_is_hardly_louder_than_the_microphone_while_the_path_keeps_ju
         call = run(far, np.where(clock(far) % 1 < 0.5, here, there) + voice(6, -26))
         return max(-removed(*call, start, start + 0.05) for start in np.arange(0, 5.9, 0.05))
 
-    assert over_seeds(8, worst_gain_db).mean() < 1.6
+    assert over_seeds(8, worst_gain_db).mean() < 0.7

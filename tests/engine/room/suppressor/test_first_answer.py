@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from echocancel import cancel
-from tests.signals import echo, noise, removed, speech, voice
+from tests.signals import echo, noise, removed, speech, voice, voice_kept_db
 
 
 def after(seconds, sound, rate):
@@ -21,6 +21,16 @@ def test_a_voice_that_answers_on_a_headset_keeps_its_first_syllable(rate, far_no
         near = after(2.1, speech(rng, 0.9, rate, -32), rate)
         losses.append(removed(near, cancel(far, near + noise(rng, len(far), -72), rate), 2.1, 2.35, rate))
     assert np.mean(losses) < 0.3
+
+
+def test_that_first_syllable_also_keeps_its_waveform():
+    kept_db = []
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        far = after(1, speech(rng, 2, 16000, -20), 16000)
+        near = after(2.1, speech(rng, 2, 16000, -32), 16000)[: len(far)]
+        kept_db.append(voice_kept_db(near, cancel(far, near + noise(rng, len(far), -80), 16000), 2.1, 2.35))
+    assert np.mean(kept_db) > 26.5
 
 
 @pytest.mark.parametrize(

@@ -23,7 +23,7 @@ def call_with_holes(delay_ms):
 def test_the_echo_of_a_hole_in_the_far_end_is_held_and_a_voice_is_not(rate, delay_ms):
     far, mic, near = (soxr.resample(audio, RATE, rate) for audio in call_with_holes(delay_ms))
     out = cancel(far, mic, rate)
-    assert removed(mic, out, 3, 7.9, rate) > 30
+    assert removed(mic, out, 3, 7.9, rate) > 48
     assert abs(removed(near, out, 8.5, 11, rate)) < 1.5
 
 
