@@ -3,7 +3,7 @@
 When many calls take turns on a core, each finds its hundred small pages gone from the CPU's table of
 addresses (the TLB). In a virtual machine, looking them up again takes a seventh of the time. A huge page is
 larger than a state, so states of one size share a slab, which is given back when the last of them has gone.
-The first slab keeps small pages, so a few calls take no more memory than they use.
+The first slab is short and keeps small pages, so a few calls take no more memory than they use.
 """
 
 import contextlib
@@ -15,18 +15,18 @@ import numpy as np
 from echocancel._native.lanes import zeros
 
 _HUGE_PAGE = 2 << 20
-_SLAB_BYTES = 4 * _HUGE_PAGE  # Only the pages that are used take memory.
+_SLAB_BYTES = 8 * _HUGE_PAGE  # So little is left over at its end. Only the pages that are used take memory.
 _LEAST_BYTES = _HUGE_PAGE // 16  # Smaller states have few pages anyway.
 
 
 class _Slab:
     def __init__(self, size: int, huge: bool) -> None:
-        self.size = size
-        self._memory = mmap.mmap(-1, _SLAB_BYTES + _HUGE_PAGE, flags=mmap.MAP_PRIVATE)
+        self.size, length = size, _SLAB_BYTES if huge else _HUGE_PAGE
+        self._memory = mmap.mmap(-1, length + _HUGE_PAGE, flags=mmap.MAP_PRIVATE)
         with contextlib.suppress(OSError):  # The kernel may have been built without them.
             self._memory.madvise(mmap.MADV_HUGEPAGE if huge else mmap.MADV_NOHUGEPAGE)
         first = -np.frombuffer(self._memory, np.uint8).ctypes.data % _HUGE_PAGE
-        self._free = list(range(first, first + _SLAB_BYTES - size + 1, size))[::-1]
+        self._free = list(range(first, first + length - size + 1, size))[::-1]
 
     def take(self) -> np.ndarray | None:
         try:

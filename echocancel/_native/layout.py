@@ -19,7 +19,7 @@ import numpy as np
 from echocancel._native.huge_pages import new_block
 from echocancel._native.lanes import CACHE_LINE, zeros
 
-_SMALL_BYTES = 6000  # Larger arrays are mostly rings, of which a call reads only a part.
+_SMALL_BYTES = 3000  # Larger arrays are mostly scratch, or rings of which a call reads only a part.
 
 
 def leaves(state: Any) -> Iterator[Any]:
