@@ -77,9 +77,8 @@ class MicClock:
         self._counted, self._placed = 0.0, 0
         self._least, self._backlog = math.inf, _Backlog()
         self._offsets: deque[float] = deque()
-        self._lows: deque[float] = (
-            deque()
-        )  # those of them that no later one is under, so the least comes first
+        # These are the offsets that no later one is under, so the least comes first.
+        self._lows: deque[float] = deque()
         self._lengths: deque[float] = deque()
         self._remembered = 0.0  # the sum of those lengths
         self._doubted: deque[Packet] = deque()
