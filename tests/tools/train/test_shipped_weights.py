@@ -17,7 +17,7 @@ def test_each_file_records_its_commit_seed_data_and_validation_loss(name):
     record = read_record(weights_file(name))
     assert re.fullmatch("[0-9a-f]{40}", record["commit"]), "commit the recipe, and run its command again"
     assert isinstance(record["seed"], int) and len(record["data"]["sha256"]) == 64
-    assert 0 < record["validation_loss"]["total"] < 1
+    assert 0 < record["validation_loss"]["total"] < 0.3
 
 
 def test_the_features_are_still_those_that_it_was_trained_on(name):
