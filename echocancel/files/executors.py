@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import partial
+from multiprocessing import connection
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
@@ -123,8 +124,7 @@ class _Pool(ThreadPoolExecutor):
             if thread not in self._workers:
                 self._workers[thread] = _Worker(self._lifeline)
             try:
-                self._workers[thread].tasks.send(task)
-                result, error = self._workers[thread].tasks.recv()
+                result, error = self._workers[thread].run(task)
             except (EOFError, OSError):
                 status = self._workers.pop(thread).end()
                 if self._abandoned:
@@ -142,6 +142,16 @@ class _Worker:
         with theirs:
             self._process = _PROCESSES.Process(target=_work, args=(theirs, lifeline))
             self._process.start()
+
+    def run(self, task: Callable[[], Any]) -> tuple[Any, Exception | None]:
+        """The task's result, or what it raised. Raises `EOFError` or `OSError` if the worker dies."""
+        self.tasks.send(task)
+        # On Windows this process holds the worker's end of the pipe until the worker has started and taken
+        # it. A death before then leaves the pipe open, so the process is watched too.
+        if self.tasks not in connection.wait([self.tasks, self._process.sentinel]):
+            raise EOFError
+        result, error = self.tasks.recv()
+        return result, error
 
     def end(self) -> int | None:
         """Wait for its exit status."""

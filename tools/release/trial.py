@@ -50,6 +50,18 @@ with ThreadPoolExecutor(1) as thread:
     }
 numpy.savez("engines.npz", **{name: out.result() for name, out in outputs.items()})
 """
+# Each system has its own way to hand a worker its pipe, and this one dies before it has taken that.
+_LOST_WORKER = """
+import multiprocessing, time
+from echocancel.files.executors import local_pool
+
+with local_pool(1) as pool:
+    task = pool.submit(abs, -3)
+    while not (workers := multiprocessing.active_children()):
+        time.sleep(0.001)
+    workers[0].kill()
+    print(task.result())
+"""
 
 
 def sample(part: str) -> np.ndarray:
@@ -124,6 +136,7 @@ def try_commands() -> np.ndarray:
     insist(np.array_equal(np.frombuffer(bare, "<i2") / 2**15, cleaned), "headerless audio through pipes")
     command("batch", SAMPLES, "batch", "--jobs", "2")
     insist(np.array_equal(sf.read("batch/call_clean.wav")[0], cleaned), "batch")
+    insist(python("-c", _LOST_WORKER).strip() == b"3", "a batch's worker that dies as it starts is replaced")
     return cleaned
 
 
