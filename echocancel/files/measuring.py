@@ -114,5 +114,6 @@ def step_energies(audio: np.ndarray, step: int) -> np.ndarray:
 
 
 def _loudest_dbfs(audio: np.ndarray, step: int) -> float:
-    power = step_energies(audio - audio.mean(axis=0), step).max() / min(step, len(audio))
+    """It takes a channel at a time, because NumPy is very slow along the first of two axes."""
+    power = max(step_energies(each - each.mean(), step).max() for each in audio.T) / min(step, len(audio))
     return float(10 * np.log10(power)) if power else -np.inf

@@ -120,7 +120,8 @@ class RawFormat:
 def quantised(audio: np.ndarray, bits: int, width: int = 16) -> np.ndarray:
     """Rounded and clipped to `bits`, in the top of integers of at least `width` bits."""
     scale, width = 2.0 ** (bits - 1), width if bits <= width else 32
-    steps = np.rint(audio.astype(np.float64) * scale).clip(-scale, scale - 1)
+    exact = audio if bits <= 24 else audio.astype(np.float64)  # float32 holds every integer of 24 bits
+    steps = np.rint(exact.clip(-1, 1 - 1 / scale) * scale)
     return (steps * 2.0 ** (width - bits)).astype(f"int{width}")
 
 

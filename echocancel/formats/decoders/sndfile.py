@@ -9,8 +9,10 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import soundfile as sf
 
+from echocancel._samples import FULL_SCALE
 from echocancel.formats.commands import conversion
 from echocancel.formats.headers import Unfinished, find_chunk, native_name, reading_at, unfinished_audio
 from echocancel.formats.raw import RawFormat
@@ -104,9 +106,10 @@ def _pieces(path: Path, file: Path) -> Pieces:
     with SequentialFile(native_name(file)) as audio:
         unfinished = audio.frames == _UNKNOWN_LENGTH
         size = _CAUTIOUS_FRAMES if unfinished else BLOCK_FRAMES
+        short = audio.subtype == "PCM_16"  # NumPy converts this in a third of libsndfile's time.
         try:
-            while len(block := audio.read(size, dtype="float32", always_2d=True)):
-                yield Piece(block, audio.samplerate)
+            while len(block := audio.read(size, dtype="int16" if short else "float32", always_2d=True)):
+                yield Piece(block * np.float32(1 / FULL_SCALE) if short else block, audio.samplerate)
         except sf.LibsndfileError as error:
             if not unfinished:
                 fix = f"save what is left with: {conversion(path)}"
