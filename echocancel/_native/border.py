@@ -1,10 +1,9 @@
 """The foreign function interface (FFI): the one place where pointers cross to compiled code."""
 
-import ctypes
-import struct
 import zlib
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from functools import cache, partial
+from typing import Any, Generic, NamedTuple, TypeVar, overload
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -13,61 +12,106 @@ from echocancel._locks import Rank, fork_safe_lock
 from echocancel._native import interpreter, layout, library
 
 State = TypeVar("State", bound=tuple[Any, ...])
+Signals = DTypeLike | list[DTypeLike]  # the dtype of all three signals, or of each
+Function = Callable[..., Any]
+Code = Callable[[Any, Any, Any], int]
 
-_COPIED_SAMPLES = 4096  # shorter inputs cross as copies, which is quicker than asking for their addresses
-_view_of: Any = (ctypes.c_char * 0).from_buffer  # refuses an array that is read-only or not contiguous
-_lengths = struct.Struct("3q").pack  # ctypes takes these bytes several times as fast as three numbers
+
+class NoState(NamedTuple):
+    """The state of an entry that needs none."""
+
+    unused: int = 0
 
 
-def symbol_for(function: Callable[..., Any], state: tuple[Any, ...], dtype: DTypeLike) -> str:
+def signal_types(signals: Signals) -> list[np.dtype[Any]]:
+    return [np.dtype(each) for each in (signals if isinstance(signals, list) else [signals] * 3)]
+
+
+def symbol_for(function: Function, state: tuple[Any, ...], signals: Signals) -> str:
     """An entry's name in the library. Its types are part of it, so a state of other types finds no code."""
-    types = f"{function.__module__} {layout.signature(state)} {np.dtype(dtype).str}"
+    types = f"{function.__module__} {layout.signature(state)} {[each.str for each in signal_types(signals)]}"
     return f"{function.__name__.strip('_')}_{zlib.crc32(types.encode()):08x}"
 
 
+def _code_for(function: Function, state: Any, signals: Signals, table: bytes) -> Code:
+    """An entry takes two buffers and fills a third. It reads and writes them only within their lengths."""
+    loaded = library.loaded()
+    if isinstance(loaded, library.Uncompiled):
+        return partial(_interpret, function, state, signal_types(signals))
+    return loaded.entry(symbol_for(function, state, signals), table)
+
+
+def _interpret(function: Function, state: Any, dtypes: list[np.dtype[Any]], *buffers: Any) -> int:
+    """Run an entry's source, on what its compiled code would be given."""
+    first, second, out = map(np.frombuffer, buffers, dtypes)
+    return int(interpreter.call(function, state, *layout.shared((first, second)), out))
+
+
+def _contiguous(signal: Any) -> Any:
+    return np.ascontiguousarray(signal) if isinstance(signal, np.ndarray) else signal
+
+
+@cache
+def stateless(function: Function) -> Code:
+    """The code of an entry whose state is `NoState`. Its caller sees that the buffers' types are right."""
+    ((state, signals),) = vars(function)["examples"]()
+    if library.loaded().manifest.get("checked"):  # Only a `Bound` reports an index that strays.
+        return Bound(function, NoState, signals).run
+    return _code_for(function, state, signals, layout.table(state))
+
+
 class Bound(Generic[State]):
-    """The FFI wrapper of an entry, bound to its state. It is thread-safe, and a copy shares no memory.
+    """The FFI wrapper of an entry, bound to its state. It is thread-safe, and a copy shares no memory."""
 
-    An entry takes two signals and fills a third. It reads and writes them only within their lengths.
-    """
-
+    @overload
     def __init__(
-        self, function: Callable[..., Any], new_state: Callable[[], State], dtype: DTypeLike = np.float32
+        self, function: Function, new_state: Callable[[], State], signals: Signals = ...
+    ) -> None: ...
+    @overload
+    def __init__(
+        self, function: Function, new_state: Callable[[], Any], *, kept: Callable[[Any], State]
+    ) -> None: ...
+    def __init__(
+        self,
+        function: Function,
+        new_state: Callable[[], Any],
+        signals: Signals = np.float32,
+        kept: Callable[[Any], State] | None = None,
     ) -> None:
-        """`new_state` must survive pickling, as a `functools.partial` of a module's function does."""
-        self._recipe = function, new_state, dtype
-        gathered, self._memory = layout.gathered(new_state())
-        self.state: State = gathered
-        self._dtype, self._lock = np.dtype(dtype), fork_safe_lock(Rank.KERNEL)
-        self._table = layout.table(self.state, self._memory)
+        """`state` is the part that `kept` picks, or else the whole. Views of hundreds of arrays take memory.
+
+        The functions must survive pickling, as a `functools.partial` of a module's function does.
+        """
+        self._recipe = function, new_state, signals, kept
+        whole, self._memory = layout.gathered(new_state())
+        self.state: State = kept(whole) if kept else whole
+        self._tables = layout.tables(whole)  # The code holds their addresses.
+        self._dtypes, self._lock = tuple(signal_types(signals)), fork_safe_lock(Rank.KERNEL)
         self._library = library.loaded()
-        self._code = None
-        if isinstance(self._library, library.Library):
-            self._code = self._library.entry(symbol_for(function, self.state, dtype))
+        self._code = _code_for(function, whole, signals, layout.table(whole, self._memory))
+
+    def whole_state(self) -> Any:
+        """Return new views of all the state, which takes milliseconds."""
+        return layout.laid_over(self._recipe[1](), self._memory)
 
     def __call__(self, first: np.ndarray, second: np.ndarray, out: np.ndarray) -> int:
-        """Run it, without the GIL. Signals count as flat, in C order."""
-        dtype, code = self._dtype, self._code
-        if not dtype == first.dtype == second.dtype == out.dtype:
-            raise TypeError(f"compiled code takes {dtype}, not {first.dtype}, {second.dtype} and {out.dtype}")
-        if code is None:
-            return self._interpret(first, second, out)
-        size = out.size
-        a, b = (
-            (first.tobytes(), second.tobytes()) if size < _COPIED_SAMPLES else (_Held(first), _Held(second))
-        )
+        """Run it. Signals count as flat, in C order."""
+        if (dtypes := (first.dtype, second.dtype, out.dtype)) != self._dtypes:
+            raise TypeError(f"compiled code takes {self._dtypes}, not {dtypes}")
         with self._lock:
-            result: int = code(self._table, a, b, _view_of(out), _lengths(first.size, second.size, size))
+            return self.run(first, second, out)
+
+    def run(self, first: Any, second: Any, out: np.ndarray) -> int:
+        """The same, for an owner that has its own lock and knows its types. Inputs may be any buffers."""
+        try:
+            result = self._code(first, second, out)
+        except (ValueError, BufferError):  # NumPy lends only a contiguous array's memory.
+            if not (out.flags.c_contiguous and out.flags.writeable):
+                raise TypeError("compiled code cannot fill a strided or read-only output") from None
+            result = self._code(_contiguous(first), _contiguous(second), out)
         if result < 0 and isinstance(self._library, library.Library):
             raise self._library.fault()
         return result
-
-    def _interpret(self, first: np.ndarray, second: np.ndarray, out: np.ndarray) -> int:
-        """Run the entry's source, on what its compiled code would be given."""
-        _view_of(out)
-        inputs = layout.shared((first.flatten(), second.flatten()))
-        with self._lock:
-            return int(interpreter.call(self._recipe[0], self.state, *inputs, out.reshape(-1)))
 
     def __getstate__(self) -> tuple[Any, ...]:
         with self._lock:
@@ -82,14 +126,3 @@ class Bound(Generic[State]):
             )
         Bound.__init__(self, *recipe)
         self._memory[:] = np.frombuffer(memory, np.uint8)
-
-
-class _Held:
-    """The address of a signal, or of a contiguous copy, which it keeps alive.
-
-    NumPy's own `ctypes` object would do, but it leaves a cycle for the garbage collector in every call.
-    """
-
-    def __init__(self, signal: np.ndarray) -> None:
-        self._signal = np.require(signal, requirements=["C", "A"])
-        self._as_parameter_ = ctypes.c_void_p(self._signal.ctypes.data)

@@ -22,15 +22,18 @@ def inlined(function: _Function) -> _Function:
     return function
 
 
-def entry(examples: Callable[[], list[tuple[Any, Any]]]) -> Callable[[_Function], _Function]:
-    """A kernel that Python calls, through `border.Bound`. It returns an integer that is not negative.
+def entry(
+    examples: Callable[[], list[tuple[Any, Any]]], brief_items: int = 0
+) -> Callable[[_Function], _Function]:
+    """A kernel that Python calls, through `border`. It returns an integer that is not negative.
 
-    It takes a state, and then one-dimensional signals. `examples` returns a state and the signals' dtype
-    for each set of types to compile it for.
+    It takes a state, and then one-dimensional signals. `examples` returns a state and the signals' dtypes
+    for each set of types to compile it for. It runs without the GIL, unless its output has fewer than
+    `brief_items`: getting the GIL back from another thread would then take longer than the work.
     """
 
     def mark(function: _Function) -> _Function:
-        vars(function)["examples"] = examples
+        vars(function).update(examples=examples, brief_items=brief_items)
         return kernel(function)
 
     return mark

@@ -15,18 +15,20 @@ import numpy as np
 from echocancel._native.lanes import zeros
 
 _HUGE_PAGE = 2 << 20
-_SLAB_BYTES = 8 * _HUGE_PAGE  # So little is left over at its end. Only the pages that are used take memory.
+_SLAB_BYTES = 8 * _HUGE_PAGE  # Only the pages that are used take memory.
 _LEAST_BYTES = _HUGE_PAGE // 16  # Smaller states have few pages anyway.
 
 
 class _Slab:
     def __init__(self, size: int, huge: bool) -> None:
-        self.size, length = size, _SLAB_BYTES if huge else _HUGE_PAGE
-        self._memory = mmap.mmap(-1, length + _HUGE_PAGE, flags=mmap.MAP_PRIVATE)
-        with contextlib.suppress(OSError):  # The kernel may have been built without them.
-            self._memory.madvise(mmap.MADV_HUGEPAGE if huge else mmap.MADV_NOHUGEPAGE)
+        count = -(-_SLAB_BYTES // size) if huge else _HUGE_PAGE // size
+        self.size, self._memory = size, mmap.mmap(-1, count * size + _HUGE_PAGE, flags=mmap.MAP_PRIVATE)
         first = -np.frombuffer(self._memory, np.uint8).ctypes.data % _HUGE_PAGE
-        self._free = list(range(first, first + length - size + 1, size))[::-1]
+        with contextlib.suppress(OSError):  # The kernel may have been built without them.
+            self._memory.madvise(mmap.MADV_NOHUGEPAGE)
+            if huge:  # The last state ends on small pages, so that no huge one is left partly used.
+                self._memory.madvise(mmap.MADV_HUGEPAGE, first, _SLAB_BYTES)
+        self._free = list(range(first, first + count * size, size))[::-1]
 
     def take(self) -> np.ndarray | None:
         try:

@@ -53,7 +53,11 @@ def sigmoid(x: Lanes) -> Lanes:
 
 @inlined
 def tanh(x: Lanes) -> Lanes:
-    return 2 * sigmoid(2 * x) - 1
+    """Lambert's continued fraction, cut off after nine terms. Within 1e-5."""
+    z = clamp(x, -6.25, 6.25)
+    w = z * z
+    above = 34459425 + w * (4729725 + w * (135135 + w * (990 + w)))
+    return z * above / (34459425 + w * (16216200 + w * (945945 + w * (13860 + w * 45))))
 
 
 @inlined

@@ -23,6 +23,7 @@ from echocancel._native.vector import Vector, operand
 WIDTH = 16
 CACHE_LINE = 64  # bytes, which is also the size of one value
 TILE = 4 * WIDTH  # outputs that `dot_tile` sums together in registers
+ROWS_AT_ONCE = 4  # The same for `dot_rows`, in vectors.
 PAIR_LIMIT = 128  # so that two products of bytes fit in 16 bits
 
 FLOAT16_BIAS = (127 - 26) << 10  # the exponents of `load_short` start at 2**-26
@@ -173,6 +174,12 @@ def store_short(array: np.ndarray, index: Index, value: Lanes) -> None:
 
 
 @operation
+def store_pairs(array: np.ndarray, index: Index, x: Lanes, y: Lanes) -> None:
+    """Round x and y to int16, and put each two into one of 16 int32, for `dot_rows`. They must fit."""
+    _memory(array, index).view(np.int16)[:] = np.rint(np.stack([x.values, y.values], axis=1)).ravel()
+
+
+@operation
 def load_run(array: np.ndarray, start: int, count: int) -> Lanes:
     """array.flat[start : start + count], in the array's precision. `count` is a constant power of two."""
     return Vector(_span(np.asarray(array).reshape(-1), start, count).copy())
@@ -259,6 +266,12 @@ def power(z: Lanes) -> Lanes:
 
 
 @operation
+def add_product(start: Lanes, x: Lanes | float, y: Lanes) -> Lanes:
+    """start + x * y, in fused multiply-adds that the compiler does not reorder, for the hottest loops."""
+    return start + x * y
+
+
+@operation
 def sqrt(x: Lanes) -> Lanes:
     """The square roots."""
     return Vector(np.sqrt(x.values))
@@ -342,3 +355,14 @@ def dot_tile(weights: np.ndarray, inputs: np.ndarray, sums: np.ndarray) -> None:
     """
     fours = _span(np.asarray(inputs), 0, 4 * len(weights)).reshape(-1, 4)
     _span(np.asarray(sums), 0, TILE)[:] = np.einsum("ftk,fk->t", np.asarray(weights), fours, dtype=np.int32)
+
+
+@operation
+def dot_rows(weights: np.ndarray, inputs: np.ndarray) -> tuple[Lanes, ...]:
+    """Return ROWS_AT_ONCE sums from (pairs, ROWS_AT_ONCE, 2) int16 `weights`, in each lane alike.
+
+    `inputs` has a row from `store_pairs` for each pair. The sums must fit in int32.
+    """
+    pairs = _span(np.asarray(inputs), 0, len(weights)).view(np.int16).reshape(-1, WIDTH, 2)
+    sums = np.einsum("prk,plk->rl", np.asarray(weights), pairs, dtype=np.int32)
+    return tuple(map(Vector, sums.astype(np.float32)))

@@ -75,20 +75,27 @@ def gathered(state: Any) -> tuple[Any, np.ndarray]:
     Read-only arrays are tables that all cancellers share, and stay where they are. One block is all that a
     copy of a running call needs, and it keeps a call's memory on few pages.
     """
+    block = new_block(sum(map(_room_for, leaves(state))))
+    views = laid_over(state, block)
+    for old, new in zip(leaves(state), leaves(views), strict=True):
+        if _room_for(old):
+            new[...] = old
+    return views, block
+
+
+def laid_over(state: Any, block: np.ndarray) -> Any:
+    """Return views of a block that `gathered` gave for a state of the same shapes."""
     used = {True: 0, False: _small_bytes(state)}  # The small arrays come first.
 
-    def moved(leaf: Any) -> Any:
+    def view(leaf: Any) -> Any:
         if isinstance(leaf, np.ndarray) and leaf.flags.writeable and not leaf.size:
             return _empty(leaf.shape, leaf.dtype)
         if not (size := _room_for(leaf)):
             return leaf
-        array = np.ndarray(leaf.shape, leaf.dtype, block, used[size <= _SMALL_BYTES])
-        array[...] = leaf
         used[size <= _SMALL_BYTES] += size
-        return array
+        return np.ndarray(leaf.shape, leaf.dtype, block, used[size <= _SMALL_BYTES] - size)
 
-    block = new_block(sum(map(_room_for, leaves(state))))
-    return mapped(moved, state), block
+    return mapped(view, state)
 
 
 def shared(state: Any) -> Any:
@@ -97,6 +104,11 @@ def shared(state: Any) -> Any:
         if isinstance(leaf, np.ndarray):
             leaf.flags.writeable = False
     return state
+
+
+def tables(state: Any) -> list[np.ndarray]:
+    """The arrays of `state` that are shared."""
+    return [leaf for leaf in leaves(state) if isinstance(leaf, np.ndarray) and not leaf.flags.writeable]
 
 
 @cache

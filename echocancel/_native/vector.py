@@ -1,4 +1,4 @@
-"""The SIMD vector of an uncompiled kernel. `tools/compile/lane_type.py` is its compiled counterpart."""
+"""The SIMD vector of an uncompiled kernel. `tools/compile/simd/vector_type.py` has the compiled one."""
 
 from typing import Any
 

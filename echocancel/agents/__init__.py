@@ -2,7 +2,7 @@
 
 Only `pipecat.py` and `livekit.py` import a framework, and nothing here imports those two.
 
-May import: calls, engine, engine.stages.resampler
+May import: calls, engine, engine.stages.pcm, engine.stages.resampler
 """
 
 from echocancel.agents._timeline import Timeline

@@ -10,7 +10,7 @@ from collections import deque
 
 import numpy as np
 
-from echocancel._samples import PCM, from_int16
+from echocancel.engine.stages.pcm import to_floats
 from echocancel.engine.stages.resampler import PADDING, Interpolator
 
 SAMPLE_BYTES = 2
@@ -34,7 +34,8 @@ class _Run:
     def __init__(self, start: float, rate: int, channels: int) -> None:
         self.start, self.end, self.rate, self.channels = start, start, rate, channels
         self.origin: float | None = None  # that of the microphone's time, as this run is being read
-        self._pcm, self._forgotten = bytearray(), 0
+        self._pcm = bytearray()
+        self._length = self._forgotten = 0  # all its frames so far, and those that have left `_pcm`
         self._frame_bytes = SAMPLE_BYTES * channels
         self._first_frame = 0  # the one that goes with the microphone's sample 0, by that origin
         self._format = 0, 0  # the rate and the channels in which it is being read
@@ -42,21 +43,17 @@ class _Run:
         self._ready = _NO_AUDIO  # converted audio,
         self._ready_index = 0  # from this sample of the microphone on
 
-    def _length(self) -> int:
-        """Return its frames so far, with those that are forgotten."""
-        return self._forgotten + len(self._pcm) // self._frame_bytes
-
-    def _find_end(self) -> None:
-        self.end = self.start + self._length() / self.rate
+    def _set_length(self, frames: int) -> None:
+        self._length, self.end = frames, self.start + frames / self.rate
 
     def extend(self, pcm: bytes) -> None:
         self._pcm += pcm
-        self._find_end()
+        self._set_length(self._length + len(pcm) // self._frame_bytes)
 
     def cut_at(self, time: float) -> None:
         del self._pcm[self._byte_at(time) :]
         self._ready = _NO_AUDIO
-        self._find_end()
+        self._set_length(self._forgotten + len(self._pcm) // self._frame_bytes)
 
     def forget_before(self, time: float) -> None:
         size = min(self._byte_at(time), len(self._pcm))
@@ -73,7 +70,7 @@ class _Run:
             self._ready = _NO_AUDIO
         elif 0 < self.origin - origin < _DRIFT_STEP_SECONDS:
             self.start, self.origin = self.start - (self.origin - origin), origin
-            self._find_end()
+            self._set_length(self._length)
         at = index - self._ready_index
         if self._format != (rate, channels) or not 0 <= at <= len(self._ready) - count:
             self._prepare(index, count, rate, channels)
@@ -88,7 +85,7 @@ class _Run:
         interpolator, step = self._interpolator, self.rate / rate
         whole, part = divmod(index * self.rate, rate)
         first, reach = self._first_frame + whole, interpolator.reach if interpolator else 0
-        here = self._length() - first - reach - 1
+        here = self._length - first - reach - 1
         count *= max(int(min(here / step, _READY_SECONDS * rate) // max(count, 1)), 1)
         if interpolator:
             frames = self._frames(first - reach, math.ceil(count * step) + 2 * reach + PADDING, channels)
@@ -100,12 +97,10 @@ class _Run:
     def _frames(self, first: int, count: int, channels: int) -> np.ndarray:
         """Return (count, channels). What lies outside the run is silence."""
         first, size = first - self._forgotten, self._frame_bytes
-        if first >= 0:
-            pcm = self._pcm[first * size : (first + count) * size].ljust(count * size, b"\0")
-        else:
-            pcm = self._pcm[: max(first + count, 0) * size]
-            pcm = (bytearray(min(-first, count) * size) + pcm).ljust(count * size, b"\0")
-        audio = from_int16(np.ndarray((count, self.channels), PCM, pcm))
+        pcm = self._pcm[max(first, 0) * size : max(first + count, 0) * size]
+        audio = to_floats(
+            pcm if first >= 0 else bytearray(min(-first, count) * size) + pcm, (count, self.channels)
+        )
         return audio if self.channels == channels else audio.mean(axis=1, keepdims=True).repeat(channels, 1)
 
 

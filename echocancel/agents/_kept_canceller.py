@@ -15,6 +15,7 @@ from echocancel.calls.log import CallLog
 from echocancel.calls.recorder import Blocks, Recorder, is_being_recorded
 from echocancel.calls.session_files import OUT, Session, SessionFiles, check_folder
 from echocancel.engine import EchoCanceller
+from echocancel.engine.canceller import process_pcm
 from echocancel.engine.resume import resume_with_copy, settings_of
 
 _FIRST_RATE = 16_000  # for checking the settings before the microphone's rate is known
@@ -75,7 +76,7 @@ class KeptCanceller:
             self._recorders.append(Recorder(self._session, folder, self._log))
 
     def process(self, far: np.ndarray, mic: np.ndarray) -> np.ndarray:
-        out = self.canceller.process(far, mic)
+        out = process_pcm(self.canceller, far, mic)
         if self._record is not None:
             self._recorders[-1].write(far, mic, out)
         if self._keep_seconds:

@@ -22,13 +22,13 @@ class MicStream:
         self.received_seconds = self.longest_wait_seconds = 0.0
         self._far, self._kept, self._monitor = far, kept, monitor
         self._clock, self._lost_earlier = MicClock(), 0.0
-        self._rate = self._channels = 0
+        self._rate, self._channels = self._form = 0, 0
         self._far_channels = kept.canceller.far_channels
 
     def _open(self, rate: int, channels: int) -> None:
         self._kept.open(rate, channels)
         self._monitor.start_stream()
-        self._rate, self._channels = rate, channels
+        self._rate, self._channels = self._form = rate, channels
         self._clock, self._lost_earlier = MicClock(), self.lost_seconds
         self._waiting: deque[Packet] = deque()
         self._waiting_frames = self._taken = 0  # `_taken` frames of the first packet have been cleaned
@@ -37,7 +37,7 @@ class MicStream:
             self._kept.canceller.latency_samples, bool
         )  # for each sample inside the engine
         self._holds_filler = False  # whether any of those is not real
-        self._cleaned = b""
+        self._bridged = b""  # output that the filler for a gap has pushed out ahead of its turn
 
     @property
     def lost_seconds(self) -> float:
@@ -47,24 +47,39 @@ class MicStream:
         """Return when the next packet would arrive, if it were this long and on time."""
         return self._clock.next_start + seconds if self._rate else -math.inf
 
-    def clean(self, audio: np.ndarray, rate: int, now: float) -> bytes:
-        """Take a packet of (frames, channels), and return all the audio that need wait no longer."""
-        if (rate, audio.shape[1]) != (self._rate, self._channels):
-            self._open(rate, audio.shape[1])
-        origin = self._clock.origin
-        self._waiting.append(packet := self._clock.place(audio, len(audio) / rate, now))
-        self._waiting_frames += len(audio)
-        self.received_seconds += packet.seconds
-        if self._clock.origin != origin and self._clock.is_new:  # the engine has little to unlearn yet
+    def clean(self, audio: np.ndarray, form: tuple[int, int], seconds: float, now: float) -> bytes:
+        """Take a packet of (frames, channels), and return all the audio that need wait no longer.
+
+        `form` is its rate and its channels.
+        """
+        if form != self._form:
+            self._open(*form)
+        clock = self._clock
+        origin, packet = clock.origin, clock.place(audio, seconds, now)
+        self.received_seconds += seconds
+        if clock.origin != origin and clock.is_new:  # the engine has little to unlearn yet
             self._far.untie()
-        cleaned = []
+        if not (self._waiting or self.hold.ms or self._must_wait(packet, packet.start + seconds, now)):
+            return self._clean(audio, round(packet.start * self._rate))
+        self._waiting.append(packet)
+        self._waiting_frames += len(audio)
+        return self._clean_waiting(now)
+
+    def _clean_waiting(self, now: float) -> bytes:
+        cleaned, rate = [], self._rate
         while (free := self._waiting_frames - self.hold.ms * rate // 1000) > 0:
-            packet = self._waiting[0]
-            stop = min(self._taken + free, len(packet.audio))
+            packet, start = self._waiting[0], self._taken
+            stop = min(start + free, len(packet.audio))
             if self._must_wait(packet, packet.start + stop / rate, now):
                 break
             self.longest_wait_seconds = max(self.longest_wait_seconds, now - packet.arrived)
-            cleaned.append(self._clean_until(packet, stop))
+            self._waiting_frames, self._taken = (
+                self._waiting_frames - (stop - start),
+                stop % len(packet.audio),
+            )
+            if not self._taken:
+                self._waiting.popleft()
+            cleaned.append(self._clean(packet.audio[start:stop], round(packet.start * rate) + start))
         return b"".join(cleaned)
 
     @property
@@ -99,16 +114,13 @@ class MicStream:
             and (self._clock.is_new or self._may_echo(packet.start))
         )
 
-    def _clean_until(self, packet: Packet, stop: int) -> bytes:
-        """Clean the first waiting packet as far as its frame `stop`."""
-        mic, start = packet.audio[self._taken : stop], round(packet.start * self._rate) + self._taken
-        self._waiting_frames, self._taken = self._waiting_frames - len(mic), stop % len(packet.audio)
-        if not self._taken:
-            self._waiting.popleft()
+    def _clean(self, mic: np.ndarray, start: int) -> bytes:
+        """Clean frames that begin at the microphone's sample `start`."""
         if self._index is None or start > self._index + 1:  # a lone sample is only rounding
             self._bridge(start)
-        self._run(mic, real=True)
-        out, self._cleaned = self._cleaned[: mic.nbytes], self._cleaned[mic.nbytes :]
+        out = self._run(mic, True)
+        if self._bridged:
+            out, self._bridged = (both := self._bridged + out)[: mic.nbytes], both[mic.nbytes :]
         review = self._monitor.note(self._kept.canceller, mic)
         if review and (change_ms := self.hold.review(*review)):
             self._far.untie()
@@ -123,10 +135,10 @@ class MicStream:
         elif self._index is not None:
             count = min(count, stop - self._index)
         self._index = stop - count
-        self._run(np.zeros((count, self._channels), PCM), real=False)
+        self._bridged += self._run(np.zeros((count, self._channels), PCM), False)
 
-    def _run(self, mic: np.ndarray, *, real: bool) -> None:
-        """Cancel, and keep the output that stems from real packets."""
+    def _run(self, mic: np.ndarray, real: bool) -> bytes:
+        """Cancel, and return the output that stems from real packets."""
         assert self._index is not None
         count = len(mic)
         far = self._far.read(self._index, count, self._rate, self._far_channels, self._origin)
@@ -136,4 +148,4 @@ class MicStream:
             is_real = np.concatenate([self._is_real, np.full(count, real)])
             out, self._is_real = out[is_real[:count]], is_real[count:]
             self._holds_filler = not self._is_real.all()
-        self._cleaned += out.tobytes()
+        return out.tobytes()

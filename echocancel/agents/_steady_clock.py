@@ -11,6 +11,7 @@ from echocancel.calls.log import CallLog
 
 # A reading that is behind by less is stale, and the clock will catch up: an event loop may cache its time.
 _STEP_SECONDS = 0.05
+_NEVER = math.inf
 
 
 def loop_time() -> float:
@@ -26,20 +27,26 @@ class SteadyClock:
         """Add this to the user's time to get this clock's."""
         self._clock, self._log, self._last = clock, log, -math.inf
 
-    def read(self, expected: float = -math.inf) -> float:
-        """Return the time. A step back hides how much has passed, so it is then taken to be `expected`."""
+    def read(self, due: Callable[[float], float] | None = None, seconds: float = 0.0) -> float:
+        """Return the time. A step back hides how much has passed, so it is taken to be `due(seconds)`."""
         reading = self._clock()
-        if not (isinstance(reading, (float, Real)) and math.isfinite(reading)):
-            raise ValueError(
-                f"the clock gave {reading!r}; give a function that returns seconds, like time.monotonic"
-            )
-        now = float(reading) + self.correction
-        if now < self._last - _STEP_SECONDS:
-            step = max(self._last, expected) - now
-            self.correction, now = self.correction + step, now + step
+        if type(reading) is not float or not -_NEVER < reading < _NEVER:
+            reading = _checked(reading)
+        now = reading + self.correction
+        if now > self._last:
+            self._last = now
+        elif now < self._last - _STEP_SECONDS:
+            self._last = max(self._last, due(seconds)) if due else self._last
+            self.correction += (step := self._last - now)
             self._log.write(
                 logging.INFO, f"the clock stepped back {step:.2f} s, and the call makes up for it"
             )
-        if now > self._last:
-            self._last = now
         return self._last
+
+
+def _checked(reading: object) -> float:
+    if not (isinstance(reading, Real) and math.isfinite(reading)):
+        raise ValueError(
+            f"the clock gave {reading!r}; give a function that returns seconds, like time.monotonic"
+        )
+    return float(reading)

@@ -8,7 +8,7 @@ from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, Self
 
-import numpy as np
+from numpy import ndarray
 
 from echocancel._limits import MAX_DELAY_MS, MAX_FAR_CHANNELS, MAX_MIC_CHANNELS, MAX_RATE, MIN_RATE
 from echocancel._locks import Rank, fork_safe_lock
@@ -93,21 +93,24 @@ class Timeline:
         )
         self._mic = MicStream(self._far, self._kept, self._monitor)
         self._mic_channels = self._kept.canceller.mic_channels
+        self._far_format: tuple[int, int] | None = None  # the last rate and channels that were checked
+        self._mic_format: tuple[int, int] | None = None
 
     def playback(self, far: Pcm, sample_rate: int, *, channels: int = 1, at: float | None = None) -> None:
         """Note audio as it is sent. It plays now, or after what is still playing. Up to 600 s may wait.
 
         `at` is the time by the clock at which it was or will be sent, if that is not now.
         """
-        pcm = _checked("far", far, sample_rate, channels, MAX_FAR_CHANNELS)
+        if not (known := self._far_format) or known != (sample_rate, channels):
+            known = self._far_format = _checked_format("far", sample_rate, channels, MAX_FAR_CHANNELS)
+        rate, channels = known
+        pcm = _checked_pcm("far", far, channels)
         if at is not None and not (isinstance(at, int | float) and math.isfinite(at)):
             raise ValueError(f"at is {at!r}; give a time in seconds by the timeline's clock, or None for now")
         if pcm:
             with self._lock:
                 now = self._clock.read()
-                self._far.add(
-                    pcm, sample_rate, channels, now, at if at is None else at + self._clock.correction
-                )
+                self._far.add(pcm, rate, channels, now, at if at is None else at + self._clock.correction)
 
     def stop_playback(self) -> None:
         """Drop what has not played yet. Call it when you tell the caller's end to do the same."""
@@ -122,9 +125,12 @@ class Timeline:
         `channels` defaults to the `mic_channels` setting.
         """
         channels = self._mic_channels if channels is None else channels
-        pcm = _checked("mic", mic, sample_rate, channels, MAX_MIC_CHANNELS)
-        audio = np.ndarray((len(pcm) // (SAMPLE_BYTES * channels), channels), PCM, pcm)
-        seconds = len(audio) / sample_rate
+        if not (known := self._mic_format) or known != (sample_rate, channels):
+            known = self._mic_format = _checked_format("mic", sample_rate, channels, MAX_MIC_CHANNELS)
+        rate, channels = known
+        pcm = _checked_pcm("mic", mic, channels)
+        frames = len(pcm) // (SAMPLE_BYTES * channels)
+        seconds = frames / rate
         if seconds > _MAX_PACKET_SECONDS:
             raise ValueError(
                 f"mic is {seconds:.0f} s long, and the limit is {_MAX_PACKET_SECONDS} s; "
@@ -133,7 +139,8 @@ class Timeline:
         if not pcm:
             return b""
         with self._lock:
-            return self._mic.clean(audio, sample_rate, self._clock.read(self._mic.due(seconds)))
+            now = self._clock.read(self._mic.due, seconds)
+            return self._mic.clean(ndarray((frames, channels), PCM, pcm), known, seconds, now)
 
     @property
     def stats(self) -> Stats:
@@ -198,31 +205,32 @@ def _path(name: str, value: Any) -> Path:
     return Path(value)
 
 
-def _checked(name: str, audio: Any, rate: Any, channels: Any, most_channels: int) -> bytes:
-    """Return a copy of `audio`, or say what is wrong with it."""
-    if (  # The usual case comes first, because the checks below would show in a server's load.
-        type(audio) is bytes
-        and type(rate) is type(channels) is int
-        and MIN_RATE <= rate <= MAX_RATE
-        and 1 <= channels <= most_channels
-        and not len(audio) % (SAMPLE_BYTES * channels)
-    ):
-        return audio
+def _checked_format(name: str, rate: Any, channels: Any, most_channels: int) -> tuple[int, int]:
     for what, value, low, high in (
         ("sample_rate", rate, MIN_RATE, MAX_RATE),
         ("channels", channels, 1, most_channels),
     ):
-        if not (isinstance(value, (int, Integral)) and low <= int(value) <= high):
+        if not (isinstance(value, Integral) and low <= int(value) <= high):
             raise ValueError(f"{what} of {name} is {value!r}; give an integer from {low} to {high}")
+    return int(rate), int(channels)
+
+
+def _checked_pcm(name: str, audio: Any, channels: int) -> bytes:
+    """Return `audio` in a form that its owner cannot change, or say what is wrong with it."""
+    pcm = audio if type(audio) is bytes else _copied(name, audio)
+    if len(pcm) % (SAMPLE_BYTES * channels):
+        raise ValueError(
+            f"{name} has {len(pcm)} bytes, but a frame of 16-bit PCM with channels={channels} has "
+            f"{SAMPLE_BYTES * channels}; give whole frames, and decode mu-law or Opus first"
+        )
+    return pcm
+
+
+def _copied(name: str, audio: Any) -> bytes:
     try:
         view = memoryview(audio)
     except TypeError:
         raise TypeError(f"{name} is a {type(audio).__name__}; give bytes of 16-bit PCM") from None
     if view.format.lstrip("<=@") not in ("B", "b", "c", "h"):
         raise TypeError(f"{name} holds items of type {view.format!r}; convert them to 16-bit PCM")
-    if view.nbytes % (SAMPLE_BYTES * channels):
-        raise ValueError(
-            f"{name} has {view.nbytes} bytes, but a frame of 16-bit PCM with channels={channels} has "
-            f"{SAMPLE_BYTES * channels}; give whole frames, and decode mu-law or Opus first"
-        )
     return view.tobytes()

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from echocancel._samples import from_int16
+from echocancel._samples import FULL_SCALE
 from echocancel.calls import findings
 from echocancel.calls.clipping import CLIPPED_SHARE, Clipping
 from echocancel.calls.findings import Finding
@@ -29,6 +29,7 @@ _CHANGE_SECONDS = 0.5  # of far-end sound, for which a new delay must last
 # Clipping is counted over up to this long, so that a fault late in a long call shows. It counts as spread
 # over at least the shorter time, so that one knock at the start of a call does not.
 _CLIPPING_SECONDS, _LEAST_CLIPPING_SECONDS = 30, 10
+_CLIPPING_REVIEW_SECONDS = 0.5  # Counting it costs little more for this much audio than for a packet.
 
 
 class Monitor:
@@ -45,7 +46,8 @@ class Monitor:
 
     def start_stream(self) -> None:
         """The microphone's format is new."""
-        self._unreviewed, self._frames = list[np.ndarray](), 0
+        self._frames = self._unchecked_frames = 0
+        self._unchecked = list[np.ndarray]()  # for clipping
         self._clipping = Clipping()
         self._uncancelled_seconds: dict[str, float] = {}  # for each code
         self._uncancelled_ms: float | None = None
@@ -56,15 +58,16 @@ class Monitor:
 
         Ten times a second, return the engine's figures and the seconds that they stand for.
         """
-        self._unreviewed.append(mic)
+        self._unchecked.append(mic)
         self._frames += len(mic)
         rate = canceller.sample_rate
         if self._frames < _REVIEW_SECONDS * rate:
             return None
-        heard, stats = np.concatenate(self._unreviewed), canceller.stats
-        self._unreviewed, self._frames = [], 0
-        self._review_clipping(from_int16(heard) if heard.dtype.kind == "i" else heard, rate)
-        seconds = min(len(heard) / rate, _LONGEST_REVIEW_SECONDS)
+        stats, seconds = canceller.stats, min(self._frames / rate, _LONGEST_REVIEW_SECONDS)
+        self._unchecked_frames += self._frames
+        self._frames = 0
+        if self._unchecked_frames >= _CLIPPING_REVIEW_SECONDS * rate:
+            self._review_clipping(rate)
         if stats.far_active:
             self._review_reach(stats, seconds, canceller.max_delay_ms)
             if stats.status == "cancelling":
@@ -90,9 +93,11 @@ class Monitor:
         half = self._removed_db.total() / 2
         return next((figure for figure, total in zip(figures, totals, strict=True) if total >= half), None)
 
-    def _review_clipping(self, mic: np.ndarray, rate: int) -> None:
+    def _review_clipping(self, rate: int) -> None:
+        mic = np.concatenate(self._unchecked)
+        self._unchecked, self._unchecked_frames = [], 0
         clipping, samples_per_second = self._clipping, rate * mic.shape[1]
-        clipping.add(mic)
+        clipping.add(mic * np.float32(1 / FULL_SCALE) if mic.dtype.kind == "i" else mic)
         if clipping.clipped > CLIPPED_SHARE * max(
             clipping.samples, _LEAST_CLIPPING_SECONDS * samples_per_second
         ):

@@ -8,13 +8,15 @@ import numpy as np
 
 from echocancel._limits import DEFAULT_MAX_DELAY_MS
 from echocancel._locks import Rank, fork_safe_lock
-from echocancel._samples import Bytes, as_float32, from_pcm, like
+from echocancel._samples import Bytes, from_pcm
 from echocancel.engine import state_file
 from echocancel.engine.catching_up import CatchingUp
 from echocancel.engine.config import checked_config, checked_play_rate
 from echocancel.engine.microphones import Microphones
 from echocancel.engine.playback_queue import PlaybackQueue
+from echocancel.engine.samples import as_float32, like
 from echocancel.engine.stages.filter_bank import hop_for
+from echocancel.engine.stages.pcm import to_floats, to_pcm
 from echocancel.engine.state_file import Learned
 from echocancel.engine.stats import Stats
 
@@ -101,7 +103,8 @@ class EchoCanceller:
                 "or use playback and capture when the two arrive apart"
             )
         with self._lock:
-            return like(self._mics.process(played, heard), mic)
+            out = self._mics.process(played, heard)
+        return out if heard is mic and heard.ndim == 1 else like(out, mic)
 
     def playback(self, far: np.ndarray | Bytes, sample_rate: int | None = None) -> None:
         """Queue far-end audio for `capture`, no later than it is played. Up to 120 s may wait.
@@ -265,6 +268,13 @@ class EchoCanceller:
     @property
     def max_delay_ms(self) -> float:
         return self._config.max_delay_ms
+
+
+def process_pcm(canceller: EchoCanceller, far: np.ndarray, mic: np.ndarray) -> np.ndarray:
+    """`process` without its checks, for float32 `far` and contiguous 16-bit `mic` of the right shapes."""
+    shape = mic.shape
+    with canceller._lock:
+        return to_pcm(canceller._mics.process(far, to_floats(mic, shape)), shape)
 
 
 @overload

@@ -1,12 +1,14 @@
 """One signal path for each microphone, of either profile, driven as one."""
 
 import logging
+import sys
 from collections.abc import Callable
 from dataclasses import replace
 from functools import reduce
 from typing import Any, Protocol, cast
 
 import numpy as np
+from numpy import empty, ndarray
 
 from echocancel._limits import LOUDEST
 from echocancel._native.border import Bound
@@ -17,6 +19,7 @@ from echocancel.engine.room.profile import Room
 from echocancel.engine.stages.filter_bank import hop_for
 from echocancel.engine.stages.gain_control import GainControl
 from echocancel.engine.stages.history import BROKEN, OUTGROWN
+from echocancel.engine.stages.pcm import FLOAT32
 from echocancel.engine.state_file import Learned
 from echocancel.engine.stats import Stats
 
@@ -62,34 +65,36 @@ class Microphones:
         self._distant_echo = DistantEcho(config)
         hop = hop_for(config.sample_rate)
         self._gain = GainControl(hop, config.mic_channels) if config.gain_control else None
+        self._most_frames = sys.maxsize if self._gain is None else self._gain.max_frames
 
-    def process(self, far: np.ndarray, mic: np.ndarray) -> np.ndarray:
-        """Return (frames,) for one microphone, and (frames, channels) for several."""
-        gain, watch = self._gain, self._distant_echo
-        if gain is None:
-            if len(mic) < watch.until_review and len(self.paths) == 1:  # as for nearly every chunk
-                watch.note(far, mic)
-                return self._run(0, far, mic)
-            return self._cancel(far, mic)
-        parts = list[np.ndarray]()
-        for start in range(0, max(len(mic), 1), gain.max_frames):
-            out = self._cancel(far[start : start + gain.max_frames], mic[start : start + gain.max_frames])
-            hops = gain.hops_in(len(out))
-            cues = [cast(Room, path).stages.cues.take(hops) for path in self.paths]
-            gain.apply(reduce(np.maximum, cues), out)
-            parts.append(out)
-        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+    def process(self, far: ndarray, mic: ndarray) -> ndarray:
+        """Take float32. Return (frames,) for one microphone, and (frames, channels) for several."""
+        watch, frames = self._distant_echo, len(mic)
+        if frames > watch.until_review or frames > self._most_frames:
+            return self._in_parts(far, mic)
+        watch.note(far, mic)
+        if len(self.paths) == 1:
+            out = empty(frames, FLOAT32)
+            if result := self.paths[0].process.run(far, mic, out):
+                self._mend(0, result, far, mic, out)
+        else:
+            out = self._run_each(far, mic)
+        if not watch.until_review:
+            watch.review(self.paths[0].stats())
+        if self._gain is not None:
+            hops = self._gain.hops_in(frames)
+            cues = [cast(Room, path).take_cues(hops) for path in self.paths]
+            self._gain.apply(reduce(np.maximum, cues), out)
+        return out
 
-    def _cancel(self, far: np.ndarray, mic: np.ndarray) -> np.ndarray:
+    def _in_parts(self, far: ndarray, mic: ndarray) -> ndarray:
         """Reviews fall on fixed frames, so that their verdicts do not depend on the sizes of the chunks."""
-        watch, parts = self._distant_echo, list[np.ndarray]()
-        while len(mic) or not parts:
-            frames = watch.until_review
-            parts.append(self._clean(far[:frames], mic[:frames]))
+        parts = list[ndarray]()
+        while len(mic):
+            frames = min(self._distant_echo.until_review, self._most_frames)
+            parts.append(self.process(far[:frames], mic[:frames]))
             far, mic = far[frames:], mic[frames:]
-            if not watch.until_review:
-                watch.review(self.paths[0].stats())
-        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+        return np.concatenate(parts)
 
     def stats(self, far_underruns: int) -> Stats:
         """The first microphone's figures, with what is known of them all."""
@@ -108,30 +113,28 @@ class Microphones:
             far_underruns=far_underruns,
         )
 
-    def _clean(self, far: np.ndarray, mic: np.ndarray) -> np.ndarray:
-        self._distant_echo.note(far, mic)
-        if len(self.paths) > 1:
-            return np.stack(
-                [self._run(index, far, mic[:, index]) for index in range(len(self.paths))], axis=1
-            )
-        return self._run(0, far, mic)
+    def _run_each(self, far: ndarray, mic: ndarray) -> ndarray:
+        outs = empty(mic.shape[::-1], FLOAT32)
+        for index, (heard, out) in enumerate(zip(mic.T, outs, strict=True)):
+            self._mend(index, self.paths[index].process.run(far, heard, out), far, heard, out)
+        return np.ascontiguousarray(outs.T)
 
-    def _run(self, index: int, far: np.ndarray, mic: np.ndarray) -> np.ndarray:
-        out = rest = np.empty(len(mic), np.float32)
-        while (bad := self.paths[index].process(far, mic, rest)) >= BROKEN:
-            path, done = self.paths[index], bad % BROKEN
-            if bad >= OUTGROWN and isinstance(path, Room):
+    def _mend(self, index: int, result: int, far: ndarray, mic: ndarray, out: ndarray) -> None:
+        """Act on a path's `result`: count its bad samples, and finish its work if it has stopped early."""
+        while result >= BROKEN:
+            path, done = self.paths[index], result % BROKEN
+            if result >= OUTGROWN and isinstance(path, Room):
                 path.lengthen_history()
             else:
                 _log.warning("The canceller's state stopped being finite, so it is learning the room afresh.")
                 self.paths[index] = _PROFILES[self._config.profile](self._config)
-                np.nan_to_num(rest[:done], copy=False, posinf=0, neginf=0)
+                np.nan_to_num(out[:done], copy=False, posinf=0, neginf=0)
             if bad := sum(int(np.sum(~(np.abs(end[:done]) <= LOUDEST))) for end in (far, mic)):
                 self.count_bad(bad)
-            far, mic, rest = far[done:], mic[done:], rest[done:]
-        if bad:
-            self.count_bad(bad)
-        return out
+            far, mic, out = far[done:], mic[done:], out[done:]
+            result = self.paths[index].process.run(far, mic, out)
+        if result:
+            self.count_bad(result)
 
     def count_bad(self, count: int) -> None:
         if not self.bad_samples:

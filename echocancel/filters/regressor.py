@@ -53,6 +53,14 @@ def newest(regressor: Regressor) -> int:
 
 
 @inlined
+def make_way(regressor: Regressor) -> int:
+    """Put a zero where x(n+1) will go, and return its place in `samples`. x(n-L-M+1) is lost."""
+    place = (regressor.cursor[_HEAD] or len(regressor.samples) // 2) - 1
+    regressor.samples[place] = 0.0
+    return place
+
+
+@inlined
 def products_of(regressor: Regressor, column: int) -> int:
     """The flat index in `products` of a column's products: with itself by group, then with older ones."""
     rows, order, groups = regressor.products.shape

@@ -5,7 +5,7 @@ of taps that hold echo have weights at all: each block of 16 bins keeps a list o
 cost nothing.
 
 With memory, a column of P' takes both of its steps with the same gains, so they are added to the weights
-together, in the pass that also filters. That is 8 multiply-adds for each tap, bin and hop, and 6 for X^H P'.
+together, in the pass that also filters. That is 8 multiply-adds for each tap, bin and hop, and 3 for X^H P'.
 
 The step size is 1. We depart from the paper in the regularization delta. It is not fixed, but plays the part
 that it has in a frequency-domain Kalman filter (Enzner and Vary, 2006): the error's power over the weights'
@@ -22,13 +22,16 @@ from echocancel._native.lane_math import clamp, smooth
 from echocancel._native.lanes import (
     WIDTH,
     Lanes,
+    add_product,
     conj,
+    imag,
     lanes,
     load,
     load_packed,
     maximum,
     power,
     prefetch,
+    real,
     store,
     store_packed,
     zeros,
@@ -50,7 +53,7 @@ _MOST_PRECISION = 1e15  # In a bin with no echo the precision grows for ever, an
 _Q = 1e-6  # The paper's q. It only has to keep the gains defined while the weights are zero.
 _LEAST_DELTA = 0.06  # As a fraction of the input's energy. It keeps the 2-by-2 system solvable on pure tones.
 # Among many calls, the weights have left the caches. They are asked for this many taps before their turn.
-_FETCH_TAPS = 64
+_FETCH_TAPS = 32
 _READ_AHEAD = GROUP + 1  # A pass over a group reads this many frames beyond its first.
 
 
@@ -59,6 +62,7 @@ class DelayLine(NamedTuple):
 
     spectra: np.ndarray  # (blocks, channels, length + _READ_AHEAD, 16) packed
     head: np.ndarray  # (1,)
+    edition: np.ndarray  # (1,): it grows by one in a hop, and by more if older frames are replaced
     length: int
 
 
@@ -70,6 +74,7 @@ class Groups(NamedTuple):
     channels: np.ndarray  # (slots,)
     ages: np.ndarray  # (slots,): of each group's first tap
     gains: np.ndarray  # (slots, 16): g of (15), scaled so that it sums to 1 over the taps
+    summed: np.ndarray  # (blocks,): the delay line's edition in `correlate`'s last sums with these gains
 
 
 class SubbandFilter(NamedTuple):
@@ -81,6 +86,8 @@ class SubbandFilter(NamedTuple):
     echo: np.ndarray  # (blocks, 2, 16): x(n) . h(n-1)
     energy: np.ndarray  # (2, blocks, 16): x^H G x, for the NEWEST column and the PREVIOUS
     cross: np.ndarray  # (blocks, 2, 16): the entry of X^H P' between the two
+    energy_terms: np.ndarray  # (blocks, GROUP - 1, 16): what `correlate` keeps of the last hops' sums
+    cross_terms: np.ndarray  # (blocks, GROUP - 1, 2, 16)
     precision: np.ndarray  # (blocks, 16): the inverse of the covariance E|h - true h|^2, less the prior's
     error_power: np.ndarray  # (blocks, 16)
     last_error: np.ndarray  # (blocks, 2, 16): the last hop's error after its update
@@ -90,13 +97,14 @@ class SubbandFilter(NamedTuple):
 def new_delay_line(blocks: int, channels: int, taps: int) -> DelayLine:
     length = taps + 2
     spectra = zeros(blocks, channels, length + _READ_AHEAD, WIDTH, dtype=np.uint32)
-    return DelayLine(spectra, np.zeros(1, np.int64), length)
+    return DelayLine(spectra, np.zeros(1, np.int64), np.ones(1, np.int64), length)
 
 
 def new_groups(capacities: np.ndarray) -> Groups:
     slots, starts = int(capacities.sum()), np.r_[0, np.cumsum(capacities)].astype(np.int32)
     channels, ages = (np.zeros(slots, np.int16) for _ in range(2))
-    return Groups(starts, np.zeros(len(capacities), np.int32), channels, ages, zeros(slots, WIDTH))
+    counts, summed = np.zeros(len(capacities), np.int32), np.zeros(len(capacities), np.int64)
+    return Groups(starts, counts, channels, ages, zeros(slots, WIDTH), summed)
 
 
 def new_subband_filter(capacities: np.ndarray) -> SubbandFilter:
@@ -109,6 +117,8 @@ def new_subband_filter(capacities: np.ndarray) -> SubbandFilter:
         echo=zeros(blocks, 2, WIDTH),
         energy=zeros(2, blocks, WIDTH),
         cross=zeros(blocks, 2, WIDTH),
+        energy_terms=zeros(blocks, GROUP - 1, WIDTH),
+        cross_terms=zeros(blocks, GROUP - 1, 2, WIDTH),
         precision=zeros(blocks, WIDTH),
         error_power=zeros(blocks, WIDTH),
         last_error=zeros(blocks, 2, WIDTH),
@@ -126,12 +136,14 @@ def _place(line: DelayLine, age: int) -> int:
 def advance(line: DelayLine) -> None:
     """Make every frame a hop older. `put_far` then gives the newest."""
     line.head[0] = (line.head[0] or line.length) - 1
+    line.edition[0] += 1
 
 
 @inlined
 def put_far(line: DelayLine, block: int, channel: int, age: int, x: Lanes) -> None:
     place = _place(line, age)
     store_packed(line.spectra, (block, channel, place), x)
+    line.edition[0] += age > 0
     if place < _READ_AHEAD:
         store_packed(line.spectra, (block, channel, line.length + place), x)
 
@@ -149,19 +161,49 @@ def groups_in(f: SubbandFilter, groups: Groups, block: int) -> int:
 
 
 @inlined
-def correlate(groups: Groups, line: DelayLine, block: int, start: int, stop: int) -> tuple[Lanes, Lanes]:
-    """Return the two entries of X^H P' that are new in this hop, summed over some of a block's groups."""
+def _sum_member(
+    groups: Groups, line: DelayLine, block: int, slots: range, member: int
+) -> tuple[Lanes, Lanes]:
+    """Return the terms of the two new entries of X^H P' that come from one tap of each group."""
     energy, cross = lanes(0.0), lanes(0j)
-    for slot in range(groups.starts[block] + start, groups.starts[block] + stop):
-        far, place = line.spectra[block, groups.channels[slot]], _place(line, groups.ages[slot])
-        own, shifted = lanes(0.0), lanes(0j)
-        for member in range(GROUP):
-            x = load_packed(far, place + member)
-            own += power(x)
-            shifted += x * conj(load_packed(far, place + member + 1))
-        energy += load(groups.gains, slot) * own
-        cross += load(groups.gains, slot) * shifted
+    for slot in slots:
+        far, place = line.spectra[block, groups.channels[slot]], _place(line, groups.ages[slot]) + member
+        x = load_packed(far, place)
+        weighted = load(groups.gains, slot) * x
+        energy = add_product(add_product(energy, real(weighted), real(x)), imag(weighted), imag(x))
+        cross = add_product(cross, weighted, conj(load_packed(far, place + 1)))
     return energy, cross
+
+
+@inlined
+def correlate(
+    f: SubbandFilter, groups: Groups, line: DelayLine, block: int, start: int, stop: int, follows: bool
+) -> tuple[Lanes, Lanes]:
+    """Return the two entries of X^H P' that are new in this hop, summed over some of a block's groups.
+
+    A group's later taps hold what its first held in the last hops. So while each call `follows` the last,
+    only the first taps are summed, and `f` keeps their terms for the later ones.
+    """
+    slots = range(groups.starts[block] + start, groups.starts[block] + stop)
+    for member in range(1, 1 if follows else GROUP):
+        energy, cross = _sum_member(groups, line, block, slots, member)
+        store(f.energy_terms, (block, member - 1), energy)
+        store(f.cross_terms, (block, member - 1), cross)
+    energy, cross = energy_term, cross_term = _sum_member(groups, line, block, slots, 0)
+    for member in range(GROUP - 1):
+        older = load(f.energy_terms, (block, member)), load(f.cross_terms, (block, member))
+        store(f.energy_terms, (block, member), energy_term)
+        store(f.cross_terms, (block, member), cross_term)
+        energy_term, cross_term = older
+        energy, cross = energy + energy_term, cross + cross_term
+    return energy, cross
+
+
+@inlined
+def begin_hop(groups: Groups, line: DelayLine, block: int) -> bool:
+    """Return whether the block ran in the last hop, and neither its gains nor its past have changed since."""
+    follows, groups.summed[block] = groups.summed[block] + 1 == line.edition[0], line.edition[0]
+    return follows
 
 
 @inlined
@@ -171,18 +213,20 @@ def estimate(
     """Fill a block of `f.echo`, given `correlate`'s sums. On the way, (25) adds the column that left X."""
     echo, leaving = cross * load(f.pending, (block, NEWEST)), load(f.pending, (block, PREVIOUS))
     next_block = line.spectra.shape[1] * line.spectra.shape[2]
+    first_slot, first_tap = groups.starts[block], GROUP * f.starts[block]
     for index in range(groups_in(f, groups, block)):
-        slot, tap = groups.starts[block] + index, GROUP * (f.starts[block] + index)
+        slot, tap = first_slot + index, first_tap + GROUP * index
         far, place = line.spectra[block, groups.channels[slot]], _place(line, groups.ages[slot])
-        step, own = leaving * load(groups.gains, slot), lanes(0j)
+        step = leaving * load(groups.gains, slot)
         for member in range(GROUP):
-            weight = load(f.weights, tap + member) + conj(load_packed(far, place + member + 2)) * step
+            weight = add_product(
+                load(f.weights, tap + member), step, conj(load_packed(far, place + member + 2))
+            )
             store(f.weights, tap + member, weight)
-            own += weight * load_packed(far, place + member)
+            echo = add_product(echo, weight, load_packed(far, place + member))
             prefetch(f.weights, 2 * (tap + member + _FETCH_TAPS))
             prefetch(f.weights, 2 * (tap + member + _FETCH_TAPS) + 1)
             prefetch(far, next_block + place + member)
-        echo += own
         prefetch(groups.gains, slot + _FETCH_TAPS // 2)
     store(f.echo, block, echo)
     store(f.cross, block, cross)
@@ -267,6 +311,6 @@ def set_gains(groups: Groups, block: int, floors: np.ndarray) -> None:
     for slot in slots:
         store(groups.gains, slot, maximum(max(floors[slot], _RHO) * most, load(groups.gains, slot)))
         summed += load(groups.gains, slot)
-    scale = 1 / (GROUP * summed + _Q**2)
+    scale, groups.summed[block] = 1 / (GROUP * summed + _Q**2), -1
     for slot in slots:
         store(groups.gains, slot, load(groups.gains, slot) * scale)

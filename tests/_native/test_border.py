@@ -43,6 +43,41 @@ def test_an_output_that_cannot_be_filled_in_place_is_refused(run, out):
         run(np.zeros(8, "f"), np.zeros(8, "f"), out)
 
 
+@pytest.mark.parametrize(
+    "buffers", [(b"", b""), (b"", b"", b"read-only"), (b"", "text", bytearray()), (None, b"", bytearray())]
+)
+def test_the_builtin_refuses_what_is_not_three_buffers(run, buffers):
+    with pytest.raises((TypeError, BufferError)):
+        run._code(*buffers)
+
+
+def test_the_builtin_lets_go_of_its_buffers_whether_or_not_it_runs(run):
+    far, mic, out = (bytearray(64) for _ in range(3))
+    run._code(far, mic, out)
+    with pytest.raises(TypeError):
+        run._code(far, mic, None)
+    for each in far, mic, out:
+        each.clear()  # A bytearray that has been lent cannot change its size.
+        assert not each
+
+
+def test_other_threads_run_during_a_long_call(run, call):
+    far, mic = (np.tile(end, 20) for end in call)
+    out, seen = np.full_like(mic, np.nan), set()
+    thread = threading.Thread(target=run, args=(far, mic, out))
+    thread.start()
+    while thread.is_alive():
+        seen.add((np.isnan(out[0]), np.isnan(out[-1])))
+    assert (False, True) in seen
+
+
+def test_strided_inputs_give_the_same_bits(run, call):
+    both, twin, outs = np.stack(call, axis=1), copy.deepcopy(run), np.zeros((2, len(call[0])), "f")
+    run(*call, outs[0])
+    twin(*both.T, outs[1])
+    assert outs.any() and np.array_equal(*outs)
+
+
 def test_a_short_output_is_not_overrun(run, call):
     out = np.full(9000, np.nan, "f")
     run(*call, out[:5000])
@@ -74,6 +109,14 @@ def test_a_copy_carries_on_with_the_same_bits_and_shares_nothing(call, make, dup
     expected = original.process(more_far, more_mic)
     del original
     assert np.array_equal(twin.process(more_far, more_mic), expected)
+
+
+def test_views_that_were_not_kept_show_the_running_state(call):
+    run = Bound(loop.run, partial(loop.new_stages, example_config("room")), kept=lambda stages: stages.meter)
+    gc.collect()
+    run(*call, np.empty_like(call[1]))
+    whole = run.whole_state()
+    assert np.shares_memory(whole.meter.now, run.state.now) and whole.subtractor.filters.main.weights.any()
 
 
 def test_a_copy_keeps_the_queued_far_end(call):

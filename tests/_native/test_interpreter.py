@@ -15,6 +15,8 @@ import pytest
 
 from echocancel import EchoCanceller
 from echocancel._native import library
+from echocancel._native.border import stateless
+from echocancel.engine.stages.pcm import to_floats, to_pcm
 from echocancel.engine.stages.resampler import Resampler
 from echocancel.filters import BSMPAPA, BSPAPA
 from tests.signals import echo, noise, ratio_db, speech, voice
@@ -24,8 +26,10 @@ RATE = 8000
 
 @contextmanager
 def uncompiled():
+    stateless.cache_clear()
     with patch.object(library, "loaded", library.Uncompiled):
         yield
+    stateless.cache_clear()
 
 
 @pytest.fixture(scope="module")
@@ -79,6 +83,13 @@ def test_the_resampler_agrees():
         interpreted = Resampler(44100, 16000, 2)
     expected = Resampler(44100, 16000, 2).process(audio)
     assert ratio_db(expected, interpreted.process(audio) - expected) > 120
+
+
+def test_the_conversions_of_pcm_agree():
+    audio = np.random.default_rng(0).standard_normal(100, np.float32)
+    with uncompiled():
+        interpreted = to_floats(to_pcm(audio, (100,)), (110,))
+    assert np.array_equal(interpreted, to_floats(to_pcm(audio, (100,)), (110,)))
 
 
 def test_a_debugger_sees_the_kernels_only_when_they_are_uncompiled():

@@ -8,7 +8,8 @@ import pytest
 from echocancel._native import interpreter
 from echocancel._native import lanes as simd
 from echocancel._native.decorators import inlined, kernel
-from echocancel._native.lanes import TILE, WIDTH
+from echocancel._native.lane_math import clamp
+from echocancel._native.lanes import ROWS_AT_ONCE, TILE, WIDTH
 from tools.compile.standalone import standalone
 
 
@@ -20,7 +21,7 @@ def both_ways(function, *arguments):
     return compiled, interpreted
 
 
-def exact_operations(numbers, reals, complexes, words, shorts):
+def exact_operations(numbers, reals, complexes, words, shorts, pairs):
     for case in range(len(numbers)):
         z, r, c = simd.load(numbers, case), reals[case], complexes[case]
         x, y = simd.real(z), simd.imag(z)
@@ -48,6 +49,7 @@ def exact_operations(numbers, reals, complexes, words, shorts):
         simd.store(c, 5, simd.if_greater(x, 0, z, simd.lanes(2j)))
         simd.store_packed(words, case, z)
         simd.store(c, 6, simd.load_packed(words, case))
+        simd.store_pairs(pairs, case, clamp(x, -32767, 32767), clamp(y, -32767, 32767))
 
 
 def test_operations_that_move_or_round_numbers_agree_exactly_even_on_nan_and_infinity():
@@ -55,14 +57,13 @@ def test_operations_that_move_or_round_numbers_agree_exactly_even_on_nan_and_inf
     numbers = (rng.standard_normal((40, 2, WIDTH)) * 10 ** rng.uniform(-12, 4, (40, 2, WIDTH))).astype("f")
     numbers[20:].flat[rng.integers(0, 640, 80)] = 0, np.nan, np.inf, -np.inf
     outputs = np.zeros((40, 14, WIDTH), "f"), np.zeros((40, 7, 2, WIDTH), "f")
-    compiled, interpreted = both_ways(
-        exact_operations, numbers, *outputs, np.zeros((40, WIDTH), np.uint32), np.zeros(640, np.int16)
-    )
+    integers = np.zeros((40, WIDTH), np.uint32), np.zeros(640, np.int16), np.zeros((40, WIDTH), np.int32)
+    compiled, interpreted = both_ways(exact_operations, numbers, *outputs, *integers)
     for theirs, ours in zip(compiled, interpreted, strict=True):
         np.testing.assert_array_equal(ours, theirs)
 
 
-def arithmetic(numbers, reals, complexes, doubles, weights, inputs, sums):
+def arithmetic(numbers, reals, complexes, doubles):
     z, w = simd.load(numbers, 0), simd.load(numbers, 1)
     x = before = simd.power(z)
     x += 1
@@ -71,9 +72,9 @@ def arithmetic(numbers, reals, complexes, doubles, weights, inputs, sums):
     simd.store(reals, 2, simd.total(x) - x / 7)
     simd.store(complexes, 0, z * w + x)
     simd.store(complexes, 1, (1 - z) / x - 2j * x)
+    simd.store(complexes, 2, simd.add_product(simd.add_product(z, z, simd.conj(w)), x, w))
     run = simd.zero_run(doubles, 8) + simd.maximum(simd.load_run(doubles, 3, 8), 0.1)
     simd.store_run(doubles, 12, simd.sqrt(run) * simd.total(run))
-    simd.dot_tile(weights, inputs, sums)
 
 
 def test_arithmetic_agrees_to_the_precision_of_its_lanes():
@@ -82,19 +83,41 @@ def test_arithmetic_agrees_to_the_precision_of_its_lanes():
         arithmetic,
         rng.standard_normal((2, 2, WIDTH), "f"),
         np.zeros((3, WIDTH), "f"),
-        np.zeros((2, 2, WIDTH), "f"),
+        np.zeros((3, 2, WIDTH), "f"),
         rng.standard_normal((4, 5)),
-        rng.integers(-64, 65, (9, TILE, 4), np.int8),
-        rng.integers(0, 256, 36, np.uint8),
-        np.zeros(TILE, np.int32),
     )
     for theirs, ours in zip(compiled, interpreted, strict=True):
         assert ours == pytest.approx(theirs, abs=1e-5 if ours.dtype == np.float32 else 1e-14)
 
 
+def products(byte_weights, inputs, tile, short_weights, pairs, rows):
+    simd.dot_tile(byte_weights, inputs, tile)
+    for row, sums in enumerate(simd.dot_rows(short_weights, pairs)):
+        simd.store(rows, row, sums)
+
+
+def test_integer_products_agree_exactly():
+    rng = np.random.default_rng(0)
+    compiled, interpreted = both_ways(
+        products,
+        rng.integers(-64, 65, (9, TILE, 4), np.int8),
+        rng.integers(0, 256, 36, np.uint8),
+        np.zeros(TILE, np.int32),
+        rng.integers(-3000, 3000, (9, ROWS_AT_ONCE, 2), np.int16),
+        rng.integers(-32767, 32768, (9, 2 * WIDTH), np.int16).view(np.int32),
+        np.zeros((ROWS_AT_ONCE, WIDTH), np.float32),
+    )
+    for theirs, ours in zip(compiled, interpreted, strict=True):
+        assert ours.any() and ours.tolist() == theirs.tolist()
+
+
 def test_every_operation_is_compared():
     operations = {name for name, x in vars(simd).items() if getattr(x, "compiled_as", "") == "operation"}
-    assert operations - {*exact_operations.__code__.co_names, *arithmetic.__code__.co_names} == set()
+    assert (
+        operations
+        - {name for each in (exact_operations, arithmetic, products) for name in each.__code__.co_names}
+        == set()
+    )
 
 
 class Light(IntEnum):

@@ -34,7 +34,7 @@ def test_a_state_that_stops_being_finite_is_learned_afresh(profile, weights, val
     far = noise(rng, 5 * RATE, -26)
     mic, canceller = echo(rng, far, RATE, 10, rt60=0.01), EchoCanceller(RATE, profile=profile)
     canceller.process(far, mic)
-    weights(canceller._mics.paths[0].process.state)[...] = value
+    weights(canceller._mics.paths[0].stages)[...] = value
     out = canceller.process(far, mic)
     assert np.isfinite(out).all()
     assert removed(mic, out, 4, 5, RATE) > 25

@@ -1,12 +1,14 @@
 import numpy as np
 import pytest
 
+from echocancel._native import interpreter
 from echocancel._native.lanes import load, pack, unpack_complex
 from echocancel.filters import subband
 from echocancel.filters.subband import (
     GROUP,
     adapt,
     advance,
+    begin_hop,
     correlate,
     estimate,
     new_delay_line,
@@ -25,7 +27,7 @@ TAPS = np.add.outer(AGES, range(GROUP)).ravel()
 def step(f, groups, line, far, mic, prior):
     advance(line)
     put_far(line, 0, 0, 0, load(far, 0))
-    energy, cross = correlate(groups, line, 0, 0, groups.counts[0])
+    energy, cross = correlate(f, groups, line, 0, 0, groups.counts[0], begin_hop(groups, line, 0))
     estimate(f, groups, line, 0, energy, cross)
     adapt(f, 0, 9, load(mic, 0) - load(f.echo, 0), load(prior, 0), 1e-3 * load(prior, 0))
 
@@ -33,6 +35,11 @@ def step(f, groups, line, far, mic, prior):
 @standalone
 def gains_from_norms(groups, floors):
     set_gains(groups, 0, floors)
+
+
+@standalone
+def replace_frame(line, age, far):
+    put_far(line, 0, 0, age, load(far, 0))
 
 
 def some_groups(norms):
@@ -75,3 +82,31 @@ def test_each_bin_follows_equations_24_and_25():
         delta = max(delta, subband._LEAST_DELTA * R.diagonal().real.max())
         h = h + P @ np.linalg.solve(R + delta * np.eye(2), e)
     assert h == pytest.approx(path[TAPS], abs=0.05)
+
+
+@pytest.mark.parametrize("change", ["nothing", "gains", "past", "skipped hop"])
+def test_the_kept_terms_of_the_matrix_never_go_stale(change):
+    rng = np.random.default_rng(0)
+    groups, f, line = (
+        some_groups([0.9, 0.1, 0.3]),
+        new_subband_filter(np.array([3])),
+        new_delay_line(1, 1, 15),
+    )
+    for hop in range(40):
+        far, mic = (pack(rng.standard_normal((16, 2)) @ [1, 1j]) for _ in range(2))
+        if hop % 7 == 6 and change == "gains":
+            groups.gains[:] = rng.random(groups.gains.shape)
+            gains_from_norms(groups, np.zeros(len(AGES), np.float32))
+        elif hop % 7 == 6 and change == "past":
+            replace_frame(line, 4, 3 * mic)
+        elif hop % 7 == 6 and change == "skipped hop":
+            interpreter.call(advance, line)
+            replace_frame(line, 0, mic)
+        step(f, groups, line, far, mic, pack(np.full(16, 0.05)))
+
+        words = np.roll(line.spectra[0, 0, : line.length], -line.head[0], axis=0)
+        x, gains = words.view(np.float32) + 1j * (words << 16).view(np.float32), groups.gains.repeat(GROUP, 0)
+        assert f.energy[subband.NEWEST, 0] == pytest.approx((gains * abs(x[TAPS]) ** 2).sum(0), abs=1e-5)
+        assert unpack_complex(f.cross) == pytest.approx(
+            (gains * x[TAPS] * x[TAPS + 1].conj()).sum(0), abs=1e-5
+        )

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 from echocancel._atomic import replacing
 from echocancel._native import library
-from echocancel._native.border import symbol_for
 from tools.compile import linking
+from tools.compile.builtin import Signature, signature_of
 from tools.compile.targets import Target
 
 _MOST_WORKERS = 4  # each takes some 300 MB, and there are few entries
@@ -27,7 +27,7 @@ class Entry(NamedTuple):
 
 
 class Translated(NamedTuple):
-    symbol: str
+    signature: Signature
     bitcode: bytes
 
 
@@ -45,7 +45,7 @@ def entries() -> list[Entry]:
 def manifest(variants: Sequence[str], checked: bool) -> dict[str, Any]:
     return {
         "sources": library.digest(library.sources()),
-        "compiler": library.digest(sorted(Path(__file__).parent.glob("*.py"))),
+        "compiler": library.digest(sorted(Path(__file__).parent.rglob("*.py"))),
         "variants": list(variants),
         "checked": checked,
     }
@@ -66,11 +66,11 @@ def build(libraries: dict[Path, Target], checked: bool = False) -> None:
     with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
         objects: dict[Path, dict[str, Future[bytes]]] = {path: {} for path in libraries}
         for done in as_completed([pool.submit(_translate, entry, checked) for entry in entries()]):
-            symbol, bitcode = done.result()
+            signature, bitcode = done.result()
             for path, target in libraries.items():
                 for variant in target.cpus:
-                    job = pool.submit(machine_code.entry_object, bitcode, symbol, target, variant)
-                    objects[path][f"{symbol}-{variant}"] = job
+                    job = pool.submit(machine_code.entry_object, bitcode, signature, target, variant)
+                    objects[path][f"{signature.symbol}-{variant}"] = job
         for path, target in libraries.items():
             code = [job.result() for _, job in sorted(objects[path].items())]
             write_library(path, [machine_code.common_object(manifests[path], target), *code], target)
@@ -91,6 +91,6 @@ def _translate(entry: Entry, checked: bool) -> Translated:
     from tools.compile.translation import Translator
 
     function = getattr(import_module(entry.module), entry.name)
-    state, dtype = function.examples()[entry.example]
-    symbol = symbol_for(function, state, dtype)
-    return Translated(symbol, Translator(checked).module(function, state, dtype, symbol))
+    state, signals = function.examples()[entry.example]
+    signature = signature_of(function, state, signals)
+    return Translated(signature, Translator(checked).module(function, state, signals, signature.symbol))

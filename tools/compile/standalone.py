@@ -17,6 +17,7 @@ from echocancel._native import cpu, interpreter, layout, library
 from echocancel._native.border import symbol_for
 from echocancel._native.decorators import inlined, kernel
 from tools.compile import building, machine_code
+from tools.compile.builtin import signature_of
 from tools.compile.state_code import WORD
 from tools.compile.targets import TARGETS, this_machine
 from tools.compile.translation import Translator
@@ -25,10 +26,9 @@ from tools.compile.translation import Translator
 def library_of(translator: Translator, function: Callable[..., Any], state: Any) -> library.Library:
     """Compile an entry for float32 signals, and for the variant that the package runs here."""
     target, variant = TARGETS[this_machine()], library.loaded().variant
-    symbol = symbol_for(function, state, np.float32)
-    code = machine_code.entry_object(
-        translator.module(function, state, np.float32, symbol), symbol, target, variant
-    )
+    signature = signature_of(function, state, np.float32)
+    bitcode = translator.module(function, state, np.float32, signature.symbol)
+    code = machine_code.entry_object(bitcode, signature, target, variant)
     path = Path(tempfile.mkdtemp(), library.file_name())
     try:
         building.write_library(
@@ -57,7 +57,7 @@ def standalone(function: Callable[..., None]) -> Callable[..., None]:
         symbol = symbol_for(call, state, np.float32)
         if symbol not in libraries:
             libraries[symbol] = library_of(Translator(checked=True), call, state)
-        if libraries[symbol].entry(symbol)(layout.table(state), *[None, 0] * 3) < 0:
+        if libraries[symbol].entry(symbol, layout.table(state))(b"", b"", bytearray()) < 0:
             raise libraries[symbol].fault()
 
     return run

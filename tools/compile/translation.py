@@ -11,7 +11,6 @@ from types import FunctionType, ModuleType
 from typing import Any
 
 import llvmlite.binding as llvm
-import numpy as np
 from llvmlite import ir
 from numba import from_dtype, njit, types
 from numba.core import cgutils
@@ -19,7 +18,9 @@ from numba.core.codegen import JITCodeLibrary, JITCPUCodegen
 from numba.core.registry import cpu_target
 from numba.np import arrayobj
 
-from tools.compile import bounds, lane_code, lane_memory
+from echocancel._native.border import Signals, signal_types
+from tools.compile import bounds
+from tools.compile.simd import arithmetic, memory, products
 from tools.compile.state_code import WORD, array_at, type_of
 
 _OPTIONS = {
@@ -29,9 +30,11 @@ _OPTIONS = {
     "no_cpython_wrapper": True,
     "_nrt": False,  # without Numba's runtime a kernel cannot allocate, and counts no references
 }
-_OPERATIONS = vars(lane_code) | vars(lane_memory)
+_OPERATIONS = vars(arithmetic) | vars(memory) | vars(products)
 _SIGNALS = 3
-_INSTRUCTIONS = re.compile(r'@"(sqrt|ceil|floor)(f?)"')  # Numba calls libm for these; every target has them
+_INSTRUCTIONS = re.compile(
+    r'@"(sqrt|ceil|floor|rint)(f?)"'
+)  # Numba calls libm for these; every target has them
 
 
 class _TextOnly(JITCodeLibrary):
@@ -73,10 +76,11 @@ class Translator:
         self._checked = checked
         self._copies: dict[Any, Any] = {}
 
-    def module(self, function: Callable[..., Any], state: Any, dtype: Any, symbol: str) -> bytes:
+    def module(self, function: Callable[..., Any], state: Any, signals: Signals, symbol: str) -> bytes:
         """Return bitcode in which only `symbol`, the entry with a C signature, is visible."""
-        signals = [types.Array(from_dtype(np.dtype(dtype)), 1, "C", readonly=i < 2) for i in range(_SIGNALS)]
-        dispatcher, arguments = self.compiled(function), (type_of(state), *signals)
+        dtypes = map(from_dtype, signal_types(signals))
+        arrays = [types.Array(dtype, 1, "C", readonly=i < 2) for i, dtype in enumerate(dtypes)]
+        dispatcher, arguments = self.compiled(function), (type_of(state), *arrays)
         dispatcher.compile(arguments)
         result = dispatcher.overloads[arguments]
         merged = llvm.parse_assembly(_c_function(result, symbol))

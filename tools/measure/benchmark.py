@@ -147,20 +147,28 @@ def threads_and_processes(rounds: int) -> Rows:
     yield name, f"{separate / threaded:.2f}"
 
 
-def memory() -> Rows:
+def _memory_for_each(audio: Audio) -> float:
     """The states are mapped outside Python's heap, so they are counted as the system sees them."""
     import psutil
 
-    call, process = sample_call(RATE), psutil.Process()
-    EchoCanceller(RATE).process(*call)  # load the code and the tables that all cancellers share
-    before = process.memory_info().rss
+    EchoCanceller(RATE).process(*audio)  # load the code and the tables that all cancellers share
+    before = psutil.Process().memory_info().rss
     cancellers = [EchoCanceller(RATE) for _ in range(MEMORY_CANCELLERS)]
     for canceller in cancellers:
-        chunk_times(canceller.process, call, chunk_ms=SERVER_CHUNK_MS)
-    used = process.memory_info().rss - before
-    yield f"Memory for each of {MEMORY_CANCELLERS} cancellers", f"{used / MEMORY_CANCELLERS / 1e6:.2f} MB"
+        chunk_times(canceller.process, audio, chunk_ms=SERVER_CHUNK_MS)
+    return float(psutil.Process().memory_info().rss - before) / MEMORY_CANCELLERS
+
+
+def memory() -> Rows:
+    far, mic = sample_call(RATE)
+    for name, heard in {"an echo": mic, "no echo": mic[::-1].copy()}.items():
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:  # with no memory to reuse
+            used = fresh.submit(_memory_for_each, (far, heard)).result()
+        yield f"Memory for each of {MEMORY_CANCELLERS} cancellers, with {name}", f"{used / 1e6:.3f} MB"
+    canceller = EchoCanceller(RATE)
+    canceller.process(far, mic)
     tracemalloc.start()
-    feed(cancellers[0], call, seconds=3600)
+    feed(canceller, (far, mic), seconds=3600)
     growth = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
     yield "One's growth in an hour of audio", f"{growth / 1e3:.1f} kB"

@@ -27,10 +27,10 @@ class StageTimer:
         with patch.object(profile, "Bound", self._bound):
             return EchoCanceller(rate)
 
-    def _bound(self, *recipe: Any) -> Bound[Any]:
+    def _bound(self, *recipe: Any, **options: Any) -> Bound[Any]:
         """Only the room loop comes from the timed library. It holds no other entry."""
         with patch.object(library, "loaded", lambda: self._library):
-            return Bound(*recipe)
+            return Bound(*recipe, **options)
 
     def seconds(self, drive: Callable[[], np.ndarray]) -> dict[str, float]:
         """The mean seconds that each stage takes of a chunk. `drive` returns each chunk's whole time."""

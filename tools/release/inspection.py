@@ -35,7 +35,7 @@ def expected_exports(target: Target) -> set[str]:
         function = getattr(import_module(entry.module), entry.name)
         symbol = symbol_for(function, *function.examples()[entry.example])
         names |= {f"{symbol}_{variant.replace('-', '_')}" for variant in target.cpus}
-    return names | {"echocancel_manifest", "echocancel_fault"}
+    return names | {"echocancel_manifest", "echocancel_fault", "echocancel_python"}
 
 
 def check_sdist(sdist: Path) -> str:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from echocancel._native.lanes import PAIR_LIMIT
+from echocancel._native.lanes import PAIR_LIMIT, ROWS_AT_ONCE, WIDTH
 from echocancel.engine.room.suppressor.bands import BANDS
 from echocancel.engine.room.suppressor.layers import CEILING, ZONES
 from echocancel.engine.room.suppressor.network import MARGIN, VIEW, ZONE_BANDS
@@ -33,6 +33,11 @@ class Model(nn.Module):
     def __init__(self, sizes: Sizes) -> None:
         super().__init__()
         self.sizes = s = sizes
+        if s.whole % WIDTH or any(units % ROWS_AT_ONCE for units in (s.seen, s.context, s.memory, s.joined)):
+            raise ValueError(
+                f"the engine cannot run {sizes}; give `whole` a multiple of {WIDTH} units, and each layer of "
+                f"the zones a multiple of {ROWS_AT_ONCE}"
+            )
         self.look = nn.Linear(s.band_features * VIEW, s.seen, bias=False)
         self.place = nn.Parameter(torch.zeros(ZONES * s.seen))  # These biases tell each zone where it lies.
         self.entry = nn.Linear(ZONES * s.seen + s.call_features, s.whole)

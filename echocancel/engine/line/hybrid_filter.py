@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from echocancel._native.decorators import inlined, kernel
-from echocancel._native.lanes import load_run, total, zero_run, zeros
+from echocancel._native.lanes import WIDTH, add_product, lanes, load, total, zeros
 from echocancel.engine.config import Config
 from echocancel.filters import block_form
 from echocancel.filters.projection import (
@@ -21,7 +21,7 @@ from echocancel.filters.projection import (
     slot_of,
     solve_steps,
 )
-from echocancel.filters.regressor import newest, regressor_rows
+from echocancel.filters.regressor import make_way, regressor_rows
 from echocancel.filters.runs import WIDE
 
 # This power is far below 24-bit audio's. It keeps divisors from zero, and state from denormals.
@@ -59,6 +59,7 @@ _SCALARS = np.dtype(
         ("block_peak", "f8"),  # the largest squared error since the last step
         ("block_samples", "i8"),
         ("silent_samples", "i8"),  # since the window's far end was last other than zero
+        ("is_ahead", "?"),  # whether `estimates` holds the next sample's
         ("settled", "?"),  # whether the trials have stopped finding clearly better weights
     ],
     align=True,
@@ -79,6 +80,7 @@ class LineFilter(NamedTuple):
     shadow: Projection
     candidate: np.ndarray  # (L,) the shadow filter's weights as they were when this trial began
     main: np.ndarray  # (L,)
+    estimates: np.ndarray  # (6,): see `_estimate_two`
     now: np.ndarray  # (1,) of _SCALARS
     sums: np.ndarray  # (1,) of _SUMS: this trial's energies, of both ends, both errors and their difference
     rates: _Rates
@@ -93,6 +95,7 @@ def new_line_filter(config: Config) -> LineFilter:
         shadow=new_projection(length, _ORDER, size, regressor_rows(length, size, _ORDER), np.float32),
         candidate=zeros(length),
         main=zeros(length),
+        estimates=np.zeros(6),
         now=now,
         sums=np.zeros(1, _SUMS),
         rates=_Rates(*(1 / config.samples(ms) for ms in (_BRIEF_MS, _STEADY_MS, _OFFSET_MS, _FADE_MS))),
@@ -116,17 +119,44 @@ def take_far(f: LineFilter, sample: float) -> None:
     advance(f.shadow, sample)
 
 
+@kernel
+def _estimate_two(f: LineFilter) -> None:
+    """Fill `f.estimates` for this sample, and for the next as if that were zero.
+
+    The two share each load of the weights, which would otherwise set the pace.
+    """
+    samples, start = f.shadow.regressor.samples, make_way(f.shadow.regressor)
+    main = candidate = shadow = next_main = next_candidate = next_shadow = lanes(0.0)
+    for block in range(len(f.main) // WIDTH):
+        tap = block * WIDTH
+        far, next_far = load(samples, start + tap + 1), load(samples, start + tap)
+        weights = load(f.main, tap)
+        main, next_main = add_product(main, weights, far), add_product(next_main, weights, next_far)
+        weights = load(f.candidate, tap)
+        candidate = add_product(candidate, weights, far)
+        next_candidate = add_product(next_candidate, weights, next_far)
+        weights = load(f.shadow.weights, tap)
+        shadow, next_shadow = add_product(shadow, weights, far), add_product(next_shadow, weights, next_far)
+    for index, summed in enumerate((main, candidate, shadow, next_main, next_candidate, next_shadow)):
+        f.estimates[index] = total(summed)
+
+
 @inlined
-def _estimates(f: LineFilter) -> tuple[float, float, float]:
-    """Return the echo by the main filter, the candidate and the shadow filter."""
-    samples, head = f.shadow.regressor.samples, newest(f.shadow.regressor)
-    main = candidate = shadow = zero_run(samples, WIDE)
-    for tap in range(0, len(f.main), WIDE):
-        far = load_run(samples, head + tap, WIDE)
-        main = main + far * load_run(f.main, tap, WIDE)
-        candidate = candidate + far * load_run(f.candidate, tap, WIDE)
-        shadow = shadow + far * load_run(f.shadow.weights, tap, WIDE)
-    return total(main), total(candidate), total(shadow)
+def _estimates(f: LineFilter, far: float) -> tuple[float, float, float]:
+    """Return the echo by the main filter, the candidate and the shadow filter. `far` is the newest sample."""
+    now, e = f.now[0], f.estimates
+    if now.is_ahead:
+        now.is_ahead = False
+        return e[3] + far * f.main[0], e[4] + far * f.candidate[0], e[5] + far * f.shadow.weights[0]
+    _estimate_two(f)
+    now.is_ahead = True
+    return float(e[0]), float(e[1]), float(e[2])
+
+
+@inlined
+def note_new_weights(f: LineFilter) -> None:
+    """Call this after a change to any of the three filters."""
+    f.now[0].is_ahead = False
 
 
 @kernel
@@ -138,6 +168,7 @@ def _step(f: LineFilter, error: float) -> None:
     noise = max(now.brief_error, 0.25 * now.block_peak)
     solve_steps(shadow, error, 1.0, noise / (now.block_samples * now.covariance + SILENCE))
     block_form.apply_steps(shadow)
+    note_new_weights(f)
     slot = slot_of(shadow, 0)
     now.far_power = shadow.matrix[slot, slot] / len(f.main)
 
@@ -157,6 +188,7 @@ def _learn(f: LineFilter, error: float) -> None:
 def restart(f: LineFilter, weights: np.ndarray) -> None:
     """Let the shadow filter carry on from `weights`."""
     block_form.restart(f.shadow, weights)
+    note_new_weights(f)
     f.now[0].block_samples = 0
 
 
@@ -185,7 +217,7 @@ def subtract(f: LineFilter, far: float, mic: float) -> float:
     main = candidate = shadow = 0.0
     if now.silent_samples <= reach(f):
         take_far(f, far)
-        main, candidate, shadow = _estimates(f)
+        main, candidate, shadow = _estimates(f, far)
     error = centred - main
     _guard(f, centred, error)
     if now.silent_samples <= reach(f):

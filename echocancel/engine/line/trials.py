@@ -12,7 +12,7 @@ import numpy as np
 
 from echocancel._native.decorators import inlined, kernel
 from echocancel._native.lane_math import scalar_log
-from echocancel.engine.line.hybrid_filter import SILENCE, LineFilter, reach, restart
+from echocancel.engine.line.hybrid_filter import SILENCE, LineFilter, note_new_weights, reach, restart
 from echocancel.engine.line.pruning import prune, widen
 
 _DB_PER_NEPER = 10 / np.log(10)
@@ -231,3 +231,4 @@ def judge(t: Trials, f: LineFilter) -> None:
         _act(t, f, p)
     for tap in range(len(f.main)):
         f.candidate[tap] = f.shadow.weights[tap]
+    note_new_weights(f)

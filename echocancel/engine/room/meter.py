@@ -16,8 +16,8 @@ from echocancel.filters.subband import SILENCE
 # Per hop. The output's ERLE spans 1.5 s in which the far end talks alone, and the filters' own half of that.
 _RATE, _FILTER_RATE = 1 / 300, 1 / 150
 _MUTED_HOPS = 20  # The filters' ERLE starts again once the path gain has been zero for 0.1 s.
-# The filters have converged above this ERLE. A distorting loudspeaker allows little more.
-_CONVERGED_DB = 6.0
+# The filters have converged above this ERLE of 6 dB. A distorting loudspeaker allows little more.
+_CONVERGED = 10 ** (6 / 10)
 # Near speech starts when its chance is above the first, and ends below the second.
 _SURE, _DOUBTFUL = 0.8, 0.4
 _ONSET_HOPS = 8  # It must last 40 ms, which is shorter than a syllable and longer than a click.
@@ -33,31 +33,23 @@ _SCALARS = np.dtype(
         ("hangover_hops", "i8"),
     ]
 )
+# ERLE in dB, whether the filters have converged, whether the near end is speaking, and the chance of speech
+# that has lasted through the onset time.
+Reading = tuple[float, bool, bool, float]
 
 
 class Meter(NamedTuple):
     chances: np.ndarray  # (_ONSET_HOPS,): of near speech in the last hops, as a ring
     now: np.ndarray  # (1,) of _SCALARS
 
-    @property
-    def near_probability(self) -> float:
-        """The chance of speech that has lasted through the onset time."""
-        return min(self.chances.tolist())
-
-    @property
-    def near_active(self) -> bool:
-        return bool(self.now["hangover_hops"].item())
-
-    @property
-    def erle_db(self) -> float:
-        return self._removed_db("mic_energy", "out_energy")
-
-    @property
-    def converged(self) -> bool:
-        return self._removed_db("recent_mic", "recent_error") > _CONVERGED_DB
-
-    def _removed_db(self, heard: str, left: str) -> float:
-        return 10 * math.log10((self.now[heard].item() + SILENCE) / (self.now[left].item() + SILENCE))
+    def read(self) -> Reading:
+        mic, out, recent_mic, recent_error, _, hangover_hops = self.now.item()  # in the order of _SCALARS
+        return (
+            10 * math.log10((mic + SILENCE) / (out + SILENCE)),
+            recent_mic + SILENCE > _CONVERGED * (recent_error + SILENCE),
+            hangover_hops > 0,
+            min(self.chances.tolist()),
+        )
 
 
 def new_meter() -> Meter:

@@ -1,6 +1,7 @@
 """The room profile as the canceller sees it: audio in, figures out, and what it has learned."""
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,8 +10,12 @@ from echocancel._native.lanes import zeros
 from echocancel._native.layout import leaves
 from echocancel.engine.config import Config
 from echocancel.engine.room import loop, saved_state
+from echocancel.engine.room.alignment.aligner import Aligner
+from echocancel.engine.room.far_end import FarEnd
+from echocancel.engine.room.meter import Meter
 from echocancel.engine.room.subtractor.snapshots import dense_weights
-from echocancel.engine.stages.echo_state import EARLY, STATUS
+from echocancel.engine.stages.cues import Cues
+from echocancel.engine.stages.echo_state import EARLY, STATUS, EchoState
 from echocancel.engine.stages.filter_bank import OVERLAP, bin_count, impulse_response
 from echocancel.engine.stages.history import copy_history
 from echocancel.engine.state_file import Learned
@@ -20,46 +25,69 @@ from echocancel.filters.subband import GROUP
 _LEAST_DRIFT = 1e-5  # A delay that shrinks more slowly than this may be only the estimate's noise.
 
 
+class _Gauges(NamedTuple):
+    """The parts of the stages that Python reads as the call runs."""
+
+    echo: EchoState
+    meter: Meter
+    far_end: FarEnd
+    aligner: Aligner
+    cues: Cues
+
+
+def _gauges(s: loop.Stages) -> _Gauges:
+    return _Gauges(s.echo, s.meter, s.far_end, s.aligner, s.cues)
+
+
 class Room:
     """One microphone's signal path. `microphones.Profile` describes the methods."""
 
     def __init__(self, config: Config) -> None:
-        self.process = Bound(loop.run, partial(loop.new_stages, config))
-        self.latency_samples = OVERLAP * self.stages.framing.bank.hop
         self._config, self._doublings = config, 0
+        self.process = self._new_loop()
+        self.latency_samples = OVERLAP * self.process.state.aligner.hop
+
+    def _new_loop(self) -> Bound[_Gauges]:
+        return Bound(loop.run, partial(loop.new_stages, self._config, self._doublings), kept=_gauges)
 
     @property
     def stages(self) -> loop.Stages:
-        return self.process.state
+        """New views of every stage. They take milliseconds to make."""
+        return self.process.whole_state()
 
     def lengthen_history(self) -> None:
         """Go on with the same state, and room for twice as much of the far end's past."""
         before, self._doublings = self.stages, self._doublings + 1
-        self.process = Bound(loop.run, partial(loop.new_stages, self._config, self._doublings))
-        for old, new in zip(leaves(before), leaves(self.stages), strict=True):
+        self.process = self._new_loop()
+        after = self.stages
+        for old, new in zip(leaves(before), leaves(after), strict=True):
             if isinstance(new, np.ndarray) and new.flags.writeable and new.shape == old.shape:
                 new[...] = old
-        copy_history(before.framing.history, self.stages.framing.history)
+        copy_history(before.framing.history, after.framing.history)
+
+    def take_cues(self, hops: int) -> np.ndarray:
+        return self.process.state.cues.take(hops)
 
     def far_shortfall(self) -> int:
-        aligner = self.stages.aligner
+        aligner = self.process.state.aligner
         return aligner.hop if aligner.drift.reported < -_LEAST_DRIFT and aligner.offset < aligner.hop else 0
 
     def feed_far(self, far: np.ndarray) -> None:
         self.process(far, zeros(0), zeros(0))
 
     def stats(self) -> Stats:
-        s = self.stages
-        state, delay = s.echo.state, s.echo.heard_delay
+        s = self.process.state
+        state, delay = s.echo.heard()
+        erle_db, converged, near_active, near_probability = s.meter.read()
         return Stats(
             status=STATUS[state],
             delay_ms=None if delay is None else 1000 * delay / self._config.sample_rate,
             drift_ppm=1e6 * s.aligner.drift.reported,
-            erle_db=s.meter.erle_db,
-            converged=s.meter.converged,
+            erle_db=erle_db,
+            converged=converged,
             far_active=s.far_end.active,
-            near_active=s.meter.near_active,
-            near_probability=s.meter.near_probability,
+            near_active=near_active,
+            near_probability=near_probability,
             far_late=state in EARLY,
         )
 

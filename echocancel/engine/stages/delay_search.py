@@ -17,9 +17,11 @@ from echocancel._native.lane_math import fill, peak_of, row_totals
 from echocancel._native.lanes import (
     WIDTH,
     Lanes,
+    add_product,
     blocks_for,
     conj,
     even_lanes,
+    flat,
     if_greater,
     lanes,
     load,
@@ -194,22 +196,31 @@ def _memory(search: DelaySearch) -> float:
 
 
 @inlined
+def _add_term(sums: np.ndarray, at: int, memory: float, mic: Lanes, far: Lanes) -> Lanes:
+    """Add a phase difference to a running sum, and return that sum's power."""
+    cross = add_product(memory * load_packed(sums, at), mic, far)
+    store_packed(sums, at, cross)
+    return power(cross)
+
+
+@inlined
 def _correlate(search: DelaySearch, memory: float) -> None:
     head, steps = search.now[0].head, len(search.far_phases)
+    far_phases, sums = flat(search.far_phases), flat(search.cross)
     for start in range(0, 2 * steps, WIDTH):
         for row in range(0, WIDTH, 2):
             place = head + (start + row) // 2
             place -= steps * (place >= steps)
-            for second in range(2):
-                score, lag = lanes(0.0), start + row + second
-                for half in range(HALVES):
-                    term = load(search.mic_phases, (second, half)) * conj(
-                        load_packed(search.far_phases, (place, half))
-                    )
-                    cross = memory * load_packed(search.cross, (lag, half)) + term
-                    store_packed(search.cross, (lag, half), cross)
-                    score += power(cross)
-                store(search.rows, row + second, score)
+            first = second = lanes(0.0)  # the scores at the lags of this step's two hops
+            for half in range(HALVES):
+                far = conj(load_packed(far_phases, (HALVES * place + half) * WIDTH))
+                at = (HALVES * (start + row) + half) * WIDTH
+                first += _add_term(sums, at, memory, load(search.mic_phases, (0, half)), far)
+                second += _add_term(
+                    sums, at + HALVES * WIDTH, memory, load(search.mic_phases, (1, half)), far
+                )
+            store(search.rows, row, first)
+            store(search.rows, row + 1, second)
         weights = load(search.mic_weights, 0) * load(search.far_weights, 2 * head + start)
         chance = memory**2 * load(search.chance, start) + weights
         store(search.unscaled, start, _MEMORY**2 * load(search.unscaled, start) + weights)

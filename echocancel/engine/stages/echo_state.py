@@ -130,6 +130,7 @@ TRANSITIONS = (
     Transition(Event.DELAY_SLIPPED, ALIGNED, None, Action.SLIP_WINDOW),
 )
 
+_STATES = {int(state): state for state in State}  # Looking one up is quicker than calling the enum.
 STATUS: dict[State, Status] = {
     State.IDLE: "idle",
     State.SEARCHING: "searching",
@@ -191,11 +192,11 @@ class EchoState(NamedTuple):
         """The samples from the far end to the echo that the filter works on."""
         return self.now["delay"].item()
 
-    @property
-    def heard_delay(self) -> float | None:
-        """The samples from the far end to the echo that is heard, or None if there is none."""
-        state = self.state
-        return self.now["early_delay" if state in EARLY else "delay"].item() if state in HEARD else None
+    def heard(self) -> tuple[State, float | None]:
+        """The state, and the samples from the far end to the echo that is heard, or None if there is none."""
+        number, delay, early_delay = self.now.item()[:3]  # in the order of _SCALARS
+        state = _STATES[number]
+        return state, (early_delay if state in EARLY else delay) if state in HEARD else None
 
     def restore(self, delay: float, has_weights: bool) -> None:
         """Start from the echo of a saved state."""

@@ -15,7 +15,9 @@ from echocancel._native.decorators import inlined, kernel
 from echocancel._native.lanes import (
     WIDTH,
     Lanes,
+    add_product,
     blocks_for,
+    flat,
     from_parts,
     halves,
     imag,
@@ -45,7 +47,7 @@ class FilterBank(NamedTuple):
     revision_window: np.ndarray  # the same, without the hop that is heard first
     first_stage: np.ndarray  # (16, 16)
     twiddles: np.ndarray  # (rows + 1, 2, 16): the factors on a row and on its swapped halves; the last is -i
-    second_stage: np.ndarray  # (outputs, pairs, 2): cosines and sines; a row and its mirror image are a pair
+    second_stage: np.ndarray  # (2, outputs, pairs): cosines and sines; a row and its mirror image are a pair
     signs: np.ndarray  # (blocks, 2, 16): -1 where a result is its bin's conjugate, and 0 above the last bin
     half_sample: np.ndarray  # (blocks, 2, 16): a delay that makes the transform its own inverse
     frequencies: np.ndarray  # (blocks, 16), in radians a sample
@@ -112,7 +114,7 @@ def _tables(hop: int) -> FilterBank:
         twiddles=pack(
             (np.c_[np.cos(angle), np.cos(angle)] + 1j * np.c_[np.sin(angle), -np.sin(angle)]).ravel()
         ),
-        second_stage=np.stack([once * np.cos(second), once * np.sin(second)], axis=-1).astype(np.float32),
+        second_stage=np.stack([once * np.cos(second), once * np.sin(second)]).astype(np.float32),
         signs=pack((k < size // 2) * np.where(k % WIDTH < len(half), 1 + 1j, 1 - 1j)),
         half_sample=pack(np.exp(-1j * np.pi * (k + 0.5) / size)),
         frequencies=pack(2 * np.pi * (k + 0.5) / size),
@@ -130,14 +132,25 @@ def _twiddled(row: Lanes, twiddle: Lanes) -> Lanes:
 
 
 @inlined
+def _four_rows(bank: FilterBank, first: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """The 16-point DFT of each of four rows' samples. They share their loads, and none waits for another."""
+    frame, count = bank.frame, len(bank.rows) - 1
+    a = b = c = d = lanes(0.0)
+    for column in range(WIDTH):
+        factors, at = load(bank.first_stage, column), first + count * column
+        a, b = add_product(a, frame[at], factors), add_product(b, frame[at + 1], factors)
+        c, d = add_product(c, frame[at + 2], factors), add_product(d, frame[at + 3], factors)
+    return a, b, c, d
+
+
+@inlined
 def _first_stage(bank: FilterBank) -> None:
-    """The 16-point DFT of each row's samples, and then the sum and the difference of each pair of rows."""
-    frame, rows, count = bank.frame, bank.rows, len(bank.rows) - 1
-    for row in range(count):
-        result = lanes(0.0)
-        for column in range(WIDTH):
-            result += frame[row + count * column] * load(bank.first_stage, column)
-        store(rows, row, _twiddled(result, load(bank.twiddles, row)))
+    """The DFT of each row, and then the sum and the difference of each pair of rows."""
+    rows, count = bank.rows, len(bank.rows) - 1
+    for start in range(0, count, 4):
+        first = min(start, count - 4)
+        for row, result in enumerate(_four_rows(bank, first), first):
+            store(rows, row, _twiddled(result, load(bank.twiddles, row)))
     store(rows, count, lanes(0.0))
     minus_i = imag(load(bank.twiddles, count))
     for pair in range(len(bank.pairs)):
@@ -146,20 +159,40 @@ def _first_stage(bank: FilterBank) -> None:
 
 
 @inlined
+def _sum_pairs(bank: FilterBank, k: int, part: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """Return the sums over the even pairs and over the odd ones, for output `k` and then for the next."""
+    factors, pairs = bank.second_stage, flat(bank.pairs)
+    even = odd = next_even = next_odd = lanes(0.0)
+    for couple in range(len(bank.pairs) // 2):
+        pair, at = 2 * couple, (4 * couple + part) * WIDTH
+        a, b = load(pairs, at), load(pairs, at + 2 * WIDTH)
+        even = add_product(even, factors[part, k, pair], a)
+        odd = add_product(odd, factors[part, k, pair + 1], b)
+        next_even = add_product(next_even, factors[part, k + 1, pair], a)
+        next_odd = add_product(next_odd, factors[part, k + 1, pair + 1], b)
+    return even, odd, next_even, next_odd
+
+
+@inlined
+def _put_outputs(rows: np.ndarray, k: int, even: Lanes, odd: Lanes) -> None:
+    """One sum gives two outputs, or four if their number is even."""
+    count = len(rows) - 1
+    store(rows, k, real(even + odd) + imag(even + odd))
+    store(rows, count - k, real(even + odd) - imag(even + odd))
+    if count % 2 == 0:
+        store(rows, count // 2 - k, real(even - odd) - imag(even - odd))
+        store(rows, count // 2 + k, real(even - odd) + imag(even - odd))
+
+
+@inlined
 def _second_stage(bank: FilterBank) -> None:
-    """The DFT across the rows. One sum gives two outputs, or four if their number is even."""
-    rows, factors, count = bank.rows, bank.second_stage, len(bank.rows) - 1
-    for k in range(len(factors)):
-        even, odd = lanes(0j), lanes(0j)
-        for pair in range(0, len(bank.pairs), 2):
-            a, b = load(bank.pairs, pair), load(bank.pairs, pair + 1)
-            even += from_parts(factors[k, pair, 0] * real(a), factors[k, pair, 1] * imag(a))
-            odd += from_parts(factors[k, pair + 1, 0] * real(b), factors[k, pair + 1, 1] * imag(b))
-        store(rows, k, real(even + odd) + imag(even + odd))
-        store(rows, count - k, real(even + odd) - imag(even + odd))
-        if count % 2 == 0:
-            store(rows, count // 2 - k, real(even - odd) - imag(even - odd))
-            store(rows, count // 2 + k, real(even - odd) + imag(even - odd))
+    """The DFT across the rows, for two outputs at a time."""
+    outputs = bank.second_stage.shape[1]
+    for start in range(0, outputs, 2):
+        k = min(start, outputs - 2)
+        cosines, sines = _sum_pairs(bank, k, 0), _sum_pairs(bank, k, 1)
+        _put_outputs(bank.rows, k, from_parts(cosines[0], sines[0]), from_parts(cosines[1], sines[1]))
+        _put_outputs(bank.rows, k + 1, from_parts(cosines[2], sines[2]), from_parts(cosines[3], sines[3]))
 
 
 @kernel
@@ -217,6 +250,8 @@ def overlap_add(bank: FilterBank, spectrum: np.ndarray, signal: np.ndarray) -> N
 @kernel
 def revise(bank: FilterBank, change: np.ndarray, signal: np.ndarray) -> None:
     """Add `change` to the last frame of `overlap_add`, but for its first hop, which has been heard."""
+    if energy(change) == SILENCE:  # The gains have stayed at 1, as they do while no echo is due.
+        return
     _invert(bank, change)
     for at in range(0, len(bank.frame), WIDTH):
         store(signal, at, load(signal, at) + load(bank.frame, at) * load(bank.revision_window, at))

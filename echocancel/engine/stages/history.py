@@ -10,7 +10,19 @@ import numpy as np
 from echocancel._limits import LOUDEST
 from echocancel._native.decorators import inlined, kernel
 from echocancel._native.lane_math import fill
-from echocancel._native.lanes import WIDTH, if_greater, load, load_short, maximum, store, store_short, zeros
+from echocancel._native.lanes import (
+    WIDTH,
+    if_greater,
+    lanes,
+    largest,
+    load,
+    load_short,
+    maximum,
+    store,
+    store_short,
+    total,
+    zeros,
+)
 from echocancel.engine.stages.filter_bank import OVERLAP, FilterBank, transform
 
 # Rumble is not echo, but removing it gains 3 to 5 dB of ERLE on laptops. A voice loses 0.1 dB at 100 Hz.
@@ -19,6 +31,7 @@ HIGH_PASS_HZ = 40.0
 BROKEN = 1 << 50  # its state is not finite
 OUTGROWN = 2 * BROKEN  # the echo will soon be older than its history
 _NOTHING = 1e-10  # Samples below this become zero, so that nothing downstream is denormal.
+_JUST_TOO_LOUD = float(np.nextafter(np.float32(LOUDEST), np.inf))
 _RESAMPLED_ZERO = 1e-5  # A resampler leaves this much of digital silence. It is less than one bit of 16.
 
 _HIGH_PASS_MEMORY = np.dtype([(name, "f8") for name in ("x1", "x2", "y1", "y2")])  # past inputs and outputs
@@ -38,6 +51,7 @@ class History(NamedTuple):
 
     samples: np.ndarray  # (channels, capacity + frame): a ring whose start repeats after its end
     position: np.ndarray  # (1,): where the next hop goes
+    silence: np.ndarray  # (1,): how many of the newest samples are known to be zero in every channel
     capacity: int
 
 
@@ -51,7 +65,8 @@ def new_inlet(sample_rate: int, channels: int, hop: int) -> Inlet:
 def new_history(channels: int, hop: int, reach: int) -> History:
     """`reach` is how many samples before the newest a frame may end."""
     capacity = (reach // hop + 1 + OVERLAP) * hop
-    return History(zeros(channels, capacity + OVERLAP * hop, dtype=np.int16), np.zeros(1, np.int64), capacity)
+    samples = zeros(channels, capacity + OVERLAP * hop, dtype=np.int16)
+    return History(samples, np.zeros(1, np.int64), np.zeros(1, np.int64), capacity)
 
 
 def copy_history(shorter: History, longer: History) -> None:
@@ -71,12 +86,17 @@ def is_audio(sample: float) -> bool:
 
 @inlined
 def _copy_audio(audio: np.ndarray, start: int, step: int, out: np.ndarray) -> int:
-    bad = 0
-    for n in range(len(out)):
+    bad, whole = lanes(0.0), len(out) // WIDTH * WIDTH if step == 1 else 0
+    for at in range(0, whole, WIDTH):
+        x = load(audio, start + at)
+        store(out, at, if_greater(_JUST_TOO_LOUD, maximum(0 - x, x), x, 0.0))
+        bad += if_greater(_JUST_TOO_LOUD, maximum(0 - x, x), 0.0, 1.0)
+    count = int(total(bad))
+    for n in range(whole, len(out)):
         sample = audio[start + n * step]
         out[n] = sample if is_audio(sample) else np.float32(0)
-        bad += not is_audio(sample)
-    return bad
+        count += not is_audio(sample)
+    return count
 
 
 @kernel
@@ -87,10 +107,7 @@ def take(inlet: Inlet, filled: int, audio: np.ndarray, start: int, stop: int) ->
         samples, at = inlet.samples[channel], frame - inlet.hop + filled
         for n in range(0 if filled else frame - inlet.hop):
             samples[n] = samples[n + inlet.hop]
-        if channels == 1:  # a constant step lets the loop vectorise
-            bad += _copy_audio(audio, start, 1, samples[at : at + stop - start])
-        else:
-            bad += _copy_audio(audio, start * channels + channel, channels, samples[at : at + stop - start])
+        bad += _copy_audio(audio, start * channels + channel, channels, samples[at : at + stop - start])
     if filled + stop - start == inlet.hop:
         _high_pass(inlet)
     return bad
@@ -121,28 +138,32 @@ def _high_pass(inlet: Inlet) -> None:
         memory.x1, memory.x2, memory.y1, memory.y2 = x1, x2, y1, y2
         for at in range((frame - inlet.hop) // WIDTH * WIDTH, frame, WIDTH):
             x = load(samples, at)
-            store(samples, at, if_greater(maximum(x, 0 - x), _NOTHING, x, 0.0))
+            # A choice between x and zero would become a masked store, which some CPUs do very slowly.
+            store(samples, at, x * if_greater(maximum(x, 0 - x), _NOTHING, 1.0, 0.0))
 
 
 @kernel
 def append_hop(history: History, inlet: Inlet) -> None:
     """Append the hop that `inlet` has just completed."""
     hop, frame, position = inlet.hop, inlet.samples.shape[1], history.position[0]
+    loudest = lanes(0.0)
     for channel in range(len(history.samples)):
         for step in range(0, hop, WIDTH):
             at = min(step, hop - WIDTH)
             samples = load(inlet.samples, (channel, frame - hop + at))
+            loudest = maximum(loudest, samples * samples)
             store_short(history.samples, (channel, position + at), samples)
             if position < frame:
                 store_short(history.samples, (channel, history.capacity + position + at), samples)
     history.position[0] = position + hop if position + hop < history.capacity else 0
+    history.silence[0] = 0 if largest(loudest) else history.silence[0] + hop
 
 
 @kernel
 def analyse_past(bank: FilterBank, history: History, channel: int, age: int, spectrum: np.ndarray) -> None:
     """Fill `spectrum` from the frame that ended `age` samples ago. What is not in the history is silence."""
     size = len(bank.frame)
-    if age + size > history.capacity:
+    if not history.silence[0] < max(age, 0) + size <= history.capacity:
         fill(spectrum, 0.0)
         return
     start = history.position[0] - size - age

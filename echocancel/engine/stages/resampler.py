@@ -6,34 +6,37 @@ bursts, which is most of the delay that a call can afford.
 """
 
 import math
+import struct
 from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from echocancel._native.border import Bound
-from echocancel._native.decorators import entry
+from echocancel._native.border import Bound, Signals
+from echocancel._native.decorators import entry, inlined
 from echocancel._native.lane_math import smooth
-from echocancel._native.lanes import WIDTH, blocks_for, lanes, load, total
+from echocancel._native.lanes import WIDTH, Lanes, blocks_for, lanes, load, total
 from echocancel._native.layout import shared
+from echocancel.engine.stages.pcm import FLOAT32
 
 _CROSSINGS = 24  # of the sinc on each side; more makes a steeper filter and a longer delay
 _KAISER_BETA = 8.0  # 80 dB in the stop band
 _CUTOFF = 0.92  # of the lower Nyquist frequency: flat up to 0.82 of it, and 80 dB down from 1.03
 _PHASES = 256  # in the table, for each crossing; interpolating between them errs by less than -90 dB
 PADDING = WIDTH  # frames, because the filter is applied in whole vectors
-_NOTHING = np.zeros(0, np.float32)
+_ON_PHASE = 1e-6  # A place this near to one of the phases needs no interpolation between them.
+_SIGNALS: Signals = [np.float32, np.float64, np.float32]
+_two_doubles = struct.Struct("2d").pack
 
 
-class _Position(NamedTuple):
+class _Filter(NamedTuple):
     taps: np.ndarray  # (phases + 1, width): the filter for each fraction of a sample
-    now: np.ndarray  # of the first output frame in the input, and the step to the next
     channels: int
 
 
 @lru_cache(maxsize=8)
-def _taps(scale: float) -> np.ndarray:
-    reach, phases = math.ceil(_CROSSINGS / scale), math.ceil(_PHASES * scale)
+def _taps(scale: float, phases: int) -> np.ndarray:
+    reach = math.ceil(_CROSSINGS / scale)
     offsets = (
         np.arange(WIDTH * blocks_for(2 * reach)) - (reach - 1) - np.arange(phases + 1)[:, np.newaxis] / phases
     )
@@ -42,8 +45,8 @@ def _taps(scale: float) -> np.ndarray:
     return shared((scale * np.sinc(offsets * scale) * window).astype(np.float32))
 
 
-def _new_position(scale: float, channels: int) -> _Position:
-    return _Position(_taps(scale), np.zeros(2), channels)
+def _new_filter(scale: float, phases: int, channels: int) -> _Filter:
+    return _Filter(_taps(scale, phases), channels)
 
 
 def _silence(frames: int, channels: int) -> np.ndarray:
@@ -58,16 +61,18 @@ class Interpolator:
         self.reach = math.ceil(_CROSSINGS / scale)
         """The frames that it uses on each side of a place."""
         self._channels = channels
-        self._kernel = Bound(_interpolate, partial(_new_position, scale, channels))
+        # Between usual rates, frames fall on only a few fractions of a sample. The table has each exactly.
+        phases, fractions = math.ceil(_PHASES * scale), to_rate // math.gcd(from_rate, to_rate)
+        phases += -phases % fractions if fractions <= _PHASES else 0
+        self._kernel = Bound(_interpolate, partial(_new_filter, scale, phases, channels), _SIGNALS)
 
     def read(self, rows: np.ndarray, place: float, step: float, frames: int) -> np.ndarray:
         """Return (frames, channels), from `place` on and `step` apart.
 
-        `rows` holds one channel after another. Each goes on for `reach` + PADDING beyond the last place.
+        `rows` is float32, one channel after another. Each goes `reach` + PADDING beyond the last place.
         """
-        out, now = np.zeros((frames, self._channels), np.float32), self._kernel.state.now
-        now[0], now[1] = place - (self.reach - 1), step
-        self._kernel(rows, _NOTHING, out)
+        out = np.zeros((frames, self._channels), FLOAT32)
+        self._kernel.run(rows, _two_doubles(place - (self.reach - 1), step), out)
         return out
 
 
@@ -119,22 +124,30 @@ class Resampler:
         return self._interpolator.read(rows, self._position, step, frames)
 
 
-@entry(lambda: [(_new_position(1.0, 1), np.float32)])
-def _interpolate(p: _Position, rows: np.ndarray, _: np.ndarray, out: np.ndarray) -> int:
-    """`rows` holds one channel after another."""
-    taps, channels, (phases, width), length = p.taps, p.channels, p.taps.shape, len(rows) // p.channels
-    for frame in range(len(out) // channels):
-        place = p.now[0] + frame * p.now[1]
-        start = int(place)
-        if not 0 <= start <= length - width:
-            break
-        between = (place - start) * (phases - 1)
-        phase = min(int(between), phases - 2)
-        for channel in range(channels):
-            early, late = lanes(0.0), lanes(0.0)
-            for tap in range(0, width, WIDTH):
-                samples = load(rows, channel * length + start + tap)
-                early += samples * load(taps, (phase, tap))
-                late += samples * load(taps, (phase + 1, tap))
-            out[frame * channels + channel] = total(smooth(early, late, between - phase))
+@inlined
+def _filtered(f: _Filter, phase: int, rows: np.ndarray, start: int) -> Lanes:
+    summed = lanes(0.0)
+    for block in range(f.taps.shape[1] // WIDTH):
+        summed += load(rows, start + block * WIDTH) * load(f.taps, (phase, block * WIDTH))
+    return summed
+
+
+@entry(lambda: [(_new_filter(1.0, _PHASES, 1), _SIGNALS)])
+def _interpolate(f: _Filter, rows: np.ndarray, places: np.ndarray, out: np.ndarray) -> int:
+    """`places` has that of the first output frame in each channel's row, and the step to the next."""
+    channels, (phases, width), length = f.channels, f.taps.shape, len(rows) // f.channels
+    for channel in range(channels if len(places) == 2 else 0):
+        for frame in range(len(out) // channels):
+            place = places[0] + frame * places[1]
+            start = int(place)
+            if not (place >= 0 and 0 <= start <= length - width):
+                break
+            between = (place - start) * (phases - 1)
+            phase = int(between + _ON_PHASE)
+            summed = _filtered(f, phase, rows, channel * length + start)
+            if between - phase > _ON_PHASE:
+                summed = smooth(
+                    summed, _filtered(f, phase + 1, rows, channel * length + start), between - phase
+                )
+            out[frame * channels + channel] = total(summed)
     return 0

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from echocancel._limits import LOUDEST, MIN_RATE
-from echocancel._native.border import Bound
+from echocancel._native.border import Bound, NoState, stateless
 from echocancel._native.decorators import entry, inlined, kernel
 from echocancel._native.lane_math import smooth
 from echocancel._native.lanes import (
@@ -52,7 +52,7 @@ _CERTAIN = 5.5  # a score. Unrelated speech and music reach about 4.5 among a mi
 _FEW_BITS = 200  # is added to the bits compared, so that a lag with only a few frames cannot score by luck
 _MEDIAN_TO_DEVIATION = 1.48  # for the magnitudes of normally distributed numbers
 _LEAST_SPREAD = 0.6  # of the votes over the root of the bits compared, as unrelated speech gives it
-_BATCH_STEPS = 8  # of audio for each call of the kernel, which would otherwise cost more than its work
+_BATCH_STEPS = 4  # of audio for each call of the kernel. Fewer cost more time, and more hold more memory.
 
 _BIT_VALUES = shared(2 ** np.arange(WIDTH, dtype=np.float32))
 _SCALARS = np.dtype([("peak_power", "f8"), ("steps", "i8")])
@@ -75,16 +75,25 @@ def _new_analysis(sample_rate: int, channels: int) -> _Analysis:
     return _Analysis(bank, decimation * channels, frame, powers, levels, _BIT_VALUES, np.zeros(1, _SCALARS))
 
 
+@inlined
+def _decimate(audio: np.ndarray, start: int, span: int, out: np.ndarray) -> None:
+    """A plain mean will do, since it aliases both ends alike."""
+    for index in range(len(out)):
+        mean = np.float32(0)
+        for sample in range(span):
+            mean += audio[start + index * span + sample] * np.float32(1 / span)
+        out[index] = mean if abs(mean) <= np.float32(LOUDEST) else np.float32(0)
+
+
 @kernel
-def _take_step(a: _Analysis, audio: np.ndarray) -> None:
-    """Move the frame on. A plain mean will do to decimate, since it aliases both ends alike."""
-    frame, span, half = a.frame, a.span, len(a.frame) // 2
+def _take_step(a: _Analysis, audio: np.ndarray, start: int) -> None:
+    frame, half = a.frame, len(a.frame) // 2
     for index in range(half):
-        summed = 0.0
-        for sample in range(index * span, (index + 1) * span):
-            summed += audio[sample]
         frame[index] = frame[half + index]
-        frame[half + index] = summed / span if abs(summed) <= LOUDEST * span else 0.0
+    if a.span == 2:  # This is mono at 16 kHz. With a constant span, the loop vectorises.
+        _decimate(audio, start, 2, frame[half:])
+    else:
+        _decimate(audio, start, a.span, frame[half:])
 
 
 @inlined
@@ -118,7 +127,7 @@ def _describe_changes(a: _Analysis, out: np.ndarray) -> None:
 def _fingerprint(a: _Analysis, audio: np.ndarray, _: np.ndarray, out: np.ndarray) -> int:
     samples = len(a.frame) // 2 * a.span
     for step in range(min(len(audio) // samples, len(out) // (2 * _BANDS))):
-        _take_step(a, audio[step * samples :])
+        _take_step(a, audio, step * samples)
         _measure_powers(a)
         _describe_changes(a, out[step * 2 * _BANDS :])
     return 0
@@ -167,10 +176,6 @@ def joined(*parts: np.ndarray) -> np.ndarray:
     return np.frombuffer(b"".join([part.tobytes() for part in parts]), FINGERPRINT)
 
 
-class _Stateless(NamedTuple):
-    unused: int = 0
-
-
 @inlined
 def _compare_two(one: np.ndarray, at: int, other: np.ndarray, other_at: int) -> tuple[int, int, int]:
     """Return the agreement, the vote and the bits compared. The fingerprints are two words each."""
@@ -180,15 +185,15 @@ def _compare_two(one: np.ndarray, at: int, other: np.ndarray, other_at: int) -> 
     return alike, min(max(alike, -_MOST_VOTE), _MOST_VOTE), compared
 
 
-@entry(lambda: [(_Stateless(), np.int64)])
-def _compare_in_step(_: _Stateless, one: np.ndarray, other: np.ndarray, out: np.ndarray) -> int:
+@entry(lambda: [(NoState(), np.int64)])
+def _compare_in_step(_: NoState, one: np.ndarray, other: np.ndarray, out: np.ndarray) -> int:
     for step in range(min(len(one) // 2, len(other) // 2, len(out) // 3)):
         out[3 * step], out[3 * step + 1], out[3 * step + 2] = _compare_two(one, step, other, step)
     return 0
 
 
-@entry(lambda: [(_Stateless(), np.int64)])
-def _compare(_: _Stateless, long: np.ndarray, short: np.ndarray, out: np.ndarray) -> int:
+@entry(lambda: [(NoState(), np.int64)])
+def _compare(_: NoState, long: np.ndarray, short: np.ndarray, out: np.ndarray) -> int:
     """A row of `out` is three words."""
     for place in range(min((len(long) - len(short)) // 2 + 1, len(out) // 3)):
         agreement = votes = bits = 0
@@ -237,14 +242,15 @@ class Correlation(NamedTuple):
 def correlate(long: np.ndarray, short: np.ndarray) -> Correlation:
     """Compare the fingerprints `short` with each stretch of `long` that is as long, from its start on."""
     out = np.zeros((max(len(long) - len(short) + 1, 0), 3), np.int64)
-    Bound(_compare, _Stateless, np.int64)(long.view(np.int64), short.view(np.int64), out)
+    if short["changed"].any():  # Silence agrees with nothing, and a far end is silent for half of a call.
+        stateless(_compare)(np.ascontiguousarray(long), np.ascontiguousarray(short), out)
     return Correlation(*out.T)
 
 
 def compare_in_step(one: np.ndarray, other: np.ndarray) -> Correlation:
     """Compare two runs of fingerprints that are equally long. The result has a place for each step."""
     out = np.zeros((len(one), 3), np.int64)
-    Bound(_compare_in_step, _Stateless, np.int64)(one.view(np.int64), other.view(np.int64), out)
+    stateless(_compare_in_step)(np.ascontiguousarray(one), np.ascontiguousarray(other), out)
     return Correlation(*out.T)
 
 

@@ -12,7 +12,6 @@ import numpy as np
 import pytest
 import soundfile as sf
 
-from echocancel import EchoCanceller
 from tests.agents.frameworks.virtual_time import now, require, run, until
 from tests.agents.server import logged
 from tests.agents.speakerphone import ROUND_TRIP_MS, lowered_db, on_the_right, pcm, pieces, samples, words
@@ -28,6 +27,7 @@ from livekit.agents.voice.room_io._pre_connect_audio import PreConnectAudioHandl
 from livekit.rtc._proto.track_pb2 import AudioTrackFeature
 
 from echocancel.agents.livekit import EchoProcessor
+from echocancel.engine.microphones import Microphones
 from tests.agents.frameworks.livekit_call import RATE, Call, frame_of
 
 EXAMPLE = Path(__file__).parents[3] / "docs" / "examples" / "livekit_agent.py"
@@ -190,7 +190,7 @@ def test_a_chained_processor_that_fails_is_logged_once_and_the_echo_still_goes(c
 
 
 def test_a_failing_engine_gives_silence_and_an_error(caplog, monkeypatch):
-    monkeypatch.setattr(EchoCanceller, "process", lambda *_: 1 / 0)
+    monkeypatch.setattr(Microphones, "process", lambda *_: 1 / 0)
     room = hold_call(2, [(0.3, say(3))])
     assert np.array_equal(room.heard.between(), 0 * room.raw.between())
     assert ["division by zero" in line for line in logged(caplog)] == [True]

@@ -37,6 +37,7 @@ from pipecat.serializers.twilio import TwilioFrameSerializer
 from pipecat.transports.websocket.fastapi import FastAPIWebsocketParams, FastAPIWebsocketTransport
 
 from echocancel.agents.pipecat import EchoFilter
+from echocancel.engine.microphones import Microphones
 from tests.agents.frameworks.pipecat_call import Listener, run_pipeline, turn
 
 EXAMPLE = Path(__file__).parents[3] / "docs" / "examples" / "pipecat_agent.py"
@@ -216,8 +217,8 @@ def test_a_chained_filter_that_fails_is_logged_once_and_the_echo_still_goes(capl
 
 
 def test_a_failing_engine_gives_silence_and_an_error_and_then_recovers(caplog, monkeypatch):
-    process = EchoCanceller.process
-    monkeypatch.setattr(EchoCanceller, "process", lambda *args: 1 / 0 if 3 < now() < 3.5 else process(*args))
+    process = Microphones.process
+    monkeypatch.setattr(Microphones, "process", lambda *args: 1 / 0 if 3 < now() < 3.5 else process(*args))
     caller = Browser(5)
     heard = hold_call(caller, turn(0.3, 6))
     assert len(heard.between(3.01, 3.49)) and not heard.between(3.01, 3.49).any()

@@ -76,10 +76,9 @@ def test_each_array_is_written_only_by_its_own_stage():
     mic = np.where(routes, echo(rng, far, RATE, 200), echo(rng, far, RATE, 500)) + noise(rng, len(far), -70)
     config = checked_config(RATE, "room", "normal", 1, 1, None, 600)
     room, seen, found = Room(config), set(), set()
-    copy, _ = layout.gathered(loop.new_stages(config))
+    (copy, _), stages = layout.gathered(loop.new_stages(config)), room.stages
     pairs = [
-        (ours, theirs)
-        for (*_, ours), (*_, theirs) in zip(arrays_of(copy), arrays_of(room.stages), strict=True)
+        (ours, theirs) for (*_, ours), (*_, theirs) in zip(arrays_of(copy), arrays_of(stages), strict=True)
     ]
     for ends in zip(far.reshape(-1, HOP), mic.reshape(-1, HOP), strict=True):
         for ours, theirs in pairs:
@@ -87,8 +86,8 @@ def test_each_array_is_written_only_by_its_own_stage():
         room.process(*ends, np.empty(HOP, np.float32))
         change = (
             copy.echo.state,
-            room.stages.echo.state,
-            abs(copy.aligner.offset - room.stages.aligner.offset) > HOP,
+            stages.echo.state,
+            abs(copy.aligner.offset - stages.aligner.offset) > HOP,
         )
         if change not in seen:
             seen.add(change)

@@ -67,6 +67,11 @@ def test_the_engine_infers_what_torch_does_from_the_exported_weights(work, name)
     assert np.abs(got - expected).max() < 0.1 * expected.std(axis=0).mean() + 0.005  # Its layers are bytes.
 
 
+def test_sizes_that_the_engine_cannot_run_are_refused_before_any_training():
+    with pytest.raises(ValueError, match="a multiple of 4"):
+        Model(PLANS["draft"].sizes._replace(seen=30))
+
+
 def test_fitting_lowers_the_loss(work):
     kinds = PLANS["draft"].kinds
     for kind in kinds:  # So few calls teach nothing about others, so it is judged on the ones it has seen.

@@ -72,8 +72,8 @@ class Switches:
         """Cancellers that are made in this block run the copy. They must not outlive it."""
         usual = library.Library.entry
 
-        def entry(loaded: library.Library, symbol: str) -> Any:
-            return usual(self._library if symbol == self._symbol else loaded, symbol)
+        def entry(loaded: library.Library, symbol: str, table: bytes) -> Any:
+            return usual(self._library if symbol == self._symbol else loaded, symbol, table)
 
         self._off[:] = [mechanism in mechanisms for mechanism in self._mechanisms]
         with patch.object(library.Library, "entry", entry):

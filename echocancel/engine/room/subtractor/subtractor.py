@@ -59,6 +59,7 @@ from echocancel.filters.subband import (
     DelayLine,
     SubbandFilter,
     adapt,
+    begin_hop,
     correlate,
     estimate,
     groups_in,
@@ -230,9 +231,10 @@ def _estimate(sub: Subtractor, line: DelayLine) -> None:
             skip_block(shadow, block)
             continue
         now.busy_blocks, shared_groups = block + 1, groups_in(shadow, groups, block)
-        energy, cross = correlate(groups, line, block, 0, shared_groups)
+        follows, count = begin_hop(groups, line, block), groups.counts[block]
+        energy, cross = correlate(shadow, groups, line, block, 0, shared_groups, follows)
         estimate(shadow, groups, line, block, energy, cross)
-        more_energy, more_cross = correlate(groups, line, block, shared_groups, groups.counts[block])
+        more_energy, more_cross = correlate(main, groups, line, block, shared_groups, count, follows)
         estimate(main, groups, line, block, energy + more_energy, cross + more_cross)
 
 

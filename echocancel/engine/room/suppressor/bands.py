@@ -9,12 +9,24 @@ from typing import NamedTuple
 import numpy as np
 
 from echocancel._native.decorators import inlined, kernel
-from echocancel._native.lanes import WIDTH, Lanes, blocks_for, lanes, load, pack, pair_sums, store
+from echocancel._native.lanes import (
+    WIDTH,
+    Lanes,
+    blocks_for,
+    halves,
+    lanes,
+    load,
+    pack,
+    pair_sums,
+    real,
+    store,
+)
 from echocancel._native.layout import shared
 
 # The widths are in bins of 50 Hz. The first 50 bands reach 4 kHz and the first 60 reach 8 kHz; the last takes
 # the rest.
-_WIDTHS = [1] * 32 + [2] * 16 + [8] * 12 + [48, 64, 80, 608]
+_SINGLES, _PAIRS = 32, 16
+_WIDTHS = [1] * _SINGLES + [2] * _PAIRS + [8] * 12 + [48, 64, 80, 608]
 BANDS = len(_WIDTHS)
 WIDE_BLOCK = 10  # This is the first block of bins above 8 kHz.
 ROWS = WIDE_BLOCK + 4  # `pool` takes a row for each block below that, and one for each band above it.
@@ -54,7 +66,10 @@ def pool(bands: Bands, rows: np.ndarray, means: np.ndarray) -> None:
 @kernel
 def spread(bands: Bands, by_band: np.ndarray, by_bin: np.ndarray) -> None:
     """Give each bin its band's value."""
-    for k in range(min(len(by_bin), WIDE_BLOCK * WIDTH)):
-        by_bin[k] = by_band[bands.band_of[k]]
-    for k in range(WIDE_BLOCK * WIDTH, len(by_bin), WIDTH):
-        store(by_bin, k, lanes(by_band[bands.band_of[k]]))
+    for k in range(0, _SINGLES, WIDTH):
+        store(by_bin, k, load(by_band, k))
+    for pair in range(_PAIRS):
+        by_bin[_SINGLES + 2 * pair] = by_bin[_SINGLES + 2 * pair + 1] = by_band[_SINGLES + pair]
+    for k in range(_SINGLES + 2 * _PAIRS, len(by_bin), WIDTH):  # No block has more than two of these bands.
+        low, high = by_band[bands.band_of[k]], by_band[bands.band_of[k + WIDTH // 2]]
+        store(by_bin, k, real(halves(lanes(low), lanes(high))))

@@ -1,7 +1,7 @@
 """The layers that the suppressor's networks are made of.
 
 A dense layer's matrix is large, so it is int8 with a scale for each output, and stays in the CPU's cache. A
-zoned layer's is small, and is applied to 16 zones at once.
+zoned layer's is small, and is applied to 16 zones at once, in 16-bit integers.
 """
 
 from collections.abc import Mapping
@@ -10,8 +10,19 @@ from typing import NamedTuple
 import numpy as np
 
 from echocancel._native.decorators import inlined, kernel
-from echocancel._native.lane_math import clamp, sigmoid, tanh
-from echocancel._native.lanes import TILE, WIDTH, dot_tile, lanes, load, store, zeros
+from echocancel._native.lane_math import clamp, tanh
+from echocancel._native.lanes import (
+    ROWS_AT_ONCE,
+    TILE,
+    WIDTH,
+    Lanes,
+    dot_rows,
+    dot_tile,
+    load,
+    store,
+    store_pairs,
+    zeros,
+)
 from echocancel._native.layout import shared
 
 # A layer's inputs are quantised to bytes, with this many levels between 0 and 1. Features lie within +-4, and
@@ -19,7 +30,8 @@ from echocancel._native.layout import shared
 FEATURE_LEVELS, HIDDEN_LEVELS = 32, 127
 ZONES = WIDTH
 CEILING = 4.0  # A rectified layer's outputs stop here, so that they fit in bytes.
-_AT_ONCE = 8  # The sums of this many of a zoned layer's outputs are held in registers.
+_ZONED_LEVELS, _MOST_SHORT = 2048, 2**15 - 1  # A zoned layer's inputs have 16 bits,
+ZONED_REACH = _MOST_SHORT / _ZONED_LEVELS  # so they reach nearly 16. In calls they reach about 6.
 _CELL_LIMIT = 50.0  # Training saw calls of seconds. In a call of hours, no cell may count up for ever.
 
 
@@ -38,13 +50,14 @@ class Scratch(NamedTuple):
 class Zoned(NamedTuple):
     """A layer that every zone applies to its own numbers. Those of one kind lie together, as one vector."""
 
-    weights: np.ndarray  # (outputs / _AT_ONCE, inputs, _AT_ONCE)
+    weights: np.ndarray  # (outputs / ROWS_AT_ONCE, inputs / 2, ROWS_AT_ONCE, 2) int16
+    scales: np.ndarray  # (outputs,)
     biases: np.ndarray  # (outputs, ZONES)
 
 
 # These stand for the layers of a network that is not used.
 NO_DENSE = shared(Dense(zeros(0, 0, TILE, 4, dtype=np.int8), zeros(0), zeros(0)))
-NO_ZONED = shared(Zoned(zeros(0, 0, _AT_ONCE), zeros(0, ZONES)))
+NO_ZONED = shared(Zoned(zeros(0, 0, ROWS_AT_ONCE, 2, dtype=np.int16), zeros(0), zeros(0, ZONES)))
 
 
 def read_dense(file: Mapping[str, np.ndarray], name: str, levels: int) -> Dense:
@@ -60,13 +73,15 @@ def read_dense(file: Mapping[str, np.ndarray], name: str, levels: int) -> Dense:
 
 
 def read_zoned(file: Mapping[str, np.ndarray], name: str) -> Zoned:
-    """Weights of zero fill the last group."""
+    """Each output's weights get as many levels as they can, without a sum that could overflow 32 bits."""
     matrix, biases = file[f"{name}_matrix"], file[f"{name}_biases"]
-    groups = -(-len(matrix) // _AT_ONCE)
-    layer = Zoned(zeros(groups, matrix.shape[1], _AT_ONCE), zeros(len(matrix), ZONES))
-    padded = np.pad(matrix, ((0, groups * _AT_ONCE - len(matrix)), (0, 0)))
-    layer.weights[:] = padded.reshape(groups, _AT_ONCE, -1).transpose(0, 2, 1)
-    layer.biases[:] = biases
+    (outputs, inputs), sizes = matrix.shape, np.abs(matrix) + 1e-12
+    scales = np.maximum(sizes.max(axis=1) / _MOST_SHORT, sizes.sum(axis=1) / (2**16 - inputs))
+    shape = outputs // ROWS_AT_ONCE, inputs // 2, ROWS_AT_ONCE, 2
+    layer = Zoned(zeros(*shape, dtype=np.int16), zeros(outputs), zeros(outputs, ZONES))
+    levels = np.rint(matrix / scales[:, np.newaxis])
+    layer.weights[:] = levels.reshape(-1, ROWS_AT_ONCE, inputs // 2, 2).transpose(0, 2, 1, 3)
+    layer.scales[:], layer.biases[:] = scales / _ZONED_LEVELS, biases
     return layer
 
 
@@ -90,31 +105,32 @@ def apply_dense(s: Scratch, layer: Dense, inputs: np.ndarray, levels: int) -> No
             s.sums[at] = np.float32(s.tile[index]) * layer.scales[at] + layer.biases[at]
 
 
+@inlined
+def put_pair(pairs: np.ndarray, pair: int, x: Lanes, y: Lanes) -> None:
+    """Give a zoned layer two of its inputs, which follow each other. They lie within +-ZONED_REACH."""
+    store_pairs(pairs, pair, x * _ZONED_LEVELS, y * _ZONED_LEVELS)
+
+
 @kernel
-def apply_zoned(layer: Zoned, inputs: np.ndarray, out: np.ndarray) -> None:
-    w, biases = layer.weights, layer.biases
-    for group in range(len(w)):
-        a = b = c = d = e = f = g = h = lanes(0.0)
-        for index in range(w.shape[1]):
-            x = load(inputs, index * ZONES)
-            a += w[group, index, 0] * x
-            b += w[group, index, 1] * x
-            c += w[group, index, 2] * x
-            d += w[group, index, 3] * x
-            e += w[group, index, 4] * x
-            f += w[group, index, 5] * x
-            g += w[group, index, 6] * x
-            h += w[group, index, 7] * x
-        sums, at = (a, b, c, d, e, f, g, h), group * _AT_ONCE
-        for output in range(at, min(at + _AT_ONCE, len(biases))):
-            store(out, output * ZONES, sums[output - at] + load(biases, output))
+def put_inputs(pairs: np.ndarray, inputs: np.ndarray) -> None:
+    """Give a zoned layer all of `inputs`."""
+    for pair in range(len(inputs) // (2 * ZONES)):
+        put_pair(pairs, pair, load(inputs, 2 * pair * ZONES), load(inputs, (2 * pair + 1) * ZONES))
+
+
+@kernel
+def apply_zoned(layer: Zoned, pairs: np.ndarray, out: np.ndarray, rectified: bool) -> None:
+    """out = layer(pairs). It reads as many inputs as it has weights for."""
+    for group in range(len(layer.weights)):
+        for output, sums in enumerate(dot_rows(layer.weights[group], pairs), group * ROWS_AT_ONCE):
+            value = sums * layer.scales[output] + load(layer.biases, output)
+            store(out, output * ZONES, clamp(value, 0, CEILING) if rectified else value)
 
 
 @inlined
-def apply_rectified(layer: Zoned, inputs: np.ndarray, out: np.ndarray) -> None:
-    apply_zoned(layer, inputs, out)
-    for at in range(0, len(layer.biases) * ZONES, WIDTH):
-        store(out, at, clamp(load(out, at), 0, CEILING))
+def _gate(x: Lanes) -> Lanes:
+    """The sigmoid, by a quicker way. It would not do for a mask, since its smallest values are rough."""
+    return 0.5 + 0.5 * tanh(0.5 * x)
 
 
 @kernel
@@ -122,7 +138,7 @@ def lstm_step(gates: np.ndarray, cells: np.ndarray, hidden: np.ndarray) -> None:
     """Update an LSTM from the sums of its four gates: input, forget, cell and output."""
     units = len(cells)
     for at in range(0, units, WIDTH):
-        new = sigmoid(load(gates, at)) * tanh(load(gates, 2 * units + at))
-        cell = clamp(sigmoid(load(gates, units + at)) * load(cells, at) + new, -_CELL_LIMIT, _CELL_LIMIT)
+        new = _gate(load(gates, at)) * tanh(load(gates, 2 * units + at))
+        cell = clamp(_gate(load(gates, units + at)) * load(cells, at) + new, -_CELL_LIMIT, _CELL_LIMIT)
         store(cells, at, cell)
-        store(hidden, at, sigmoid(load(gates, 3 * units + at)) * tanh(cell))
+        store(hidden, at, _gate(load(gates, 3 * units + at)) * tanh(cell))

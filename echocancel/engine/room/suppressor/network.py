@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from echocancel._native.decorators import inlined, kernel
-from echocancel._native.lane_math import sigmoid, tanh
-from echocancel._native.lanes import WIDTH, even_lanes, first, load, store, zeros
+from echocancel._native.lane_math import clamp, sigmoid, tanh
+from echocancel._native.lanes import WIDTH, Lanes, even_lanes, first, load, store, zeros
 from echocancel._native.layout import shared
 from echocancel.engine.room.suppressor.bands import BANDS
 from echocancel.engine.room.suppressor.layers import (
@@ -23,15 +23,17 @@ from echocancel.engine.room.suppressor.layers import (
     HIDDEN_LEVELS,
     NO_DENSE,
     NO_ZONED,
+    ZONED_REACH,
     ZONES,
     Dense,
     Scratch,
     Zoned,
     apply_dense,
-    apply_rectified,
     apply_zoned,
     lstm_step,
     new_scratch,
+    put_inputs,
+    put_pair,
     read_dense,
     read_zoned,
 )
@@ -55,7 +57,7 @@ class Weights(NamedTuple):
 class Network(NamedTuple):
     weights: Weights
     scratch: Scratch
-    inputs: np.ndarray  # scratch, for a zoned layer
+    pairs: np.ndarray  # scratch: the inputs of a zoned layer
     sums: np.ndarray  # scratch
     zones: np.ndarray  # the call's features, what each zone has seen, its context, and its LSTM's output
     zone_cells: np.ndarray
@@ -85,9 +87,9 @@ def new_network(name: str | None) -> Network:
     return Network(
         weights=w,
         scratch=new_scratch(w.entry, w.whole, w.exit),
-        inputs=zeros(max(w.look.weights.shape[1] * ZONES, w.join.biases.size)),
-        sums=zeros(max(gates, w.masks.biases.size)),
-        zones=zeros(of_call + w.gates.weights.shape[1] * ZONES),
+        pairs=zeros(max(layer.weights.shape[1] for layer in w[3:]), ZONES, dtype=np.int32),
+        sums=zeros(max(layer.biases.size for layer in w[4:])),
+        zones=zeros(of_call + 2 * w.gates.weights.shape[1] * ZONES),
         zone_cells=zeros(gates // 4),
         hidden=zeros(2 * units),
         cells=zeros(units),
@@ -104,16 +106,22 @@ def _read_weights(path: Path) -> Weights:
         return shared(Weights(entry, whole, exit, *(read_zoned(file, name) for name in Weights._fields[3:])))
 
 
+@inlined
+def _in_each_zone(row: np.ndarray, band: int) -> Lanes:
+    """Return every fourth number of a row, from `band` on."""
+    low = even_lanes(load(row, band), load(row, band + WIDTH))
+    return even_lanes(low, even_lanes(load(row, band + 2 * WIDTH), load(row, band + 3 * WIDTH)))
+
+
 @kernel
-def _deal_to_zones(features: np.ndarray, out: np.ndarray) -> None:
+def _deal_to_zones(features: np.ndarray, pairs: np.ndarray) -> None:
     """Give each zone every feature of the VIEW bands around it."""
     for which in range(len(features)):
-        for band in range(VIEW):
-            low = even_lanes(load(features, (which, band)), load(features, (which, band + WIDTH)))
-            high = even_lanes(
-                load(features, (which, band + 2 * WIDTH)), load(features, (which, band + 3 * WIDTH))
+        row = features[which]
+        for band in range(0, VIEW, 2):
+            put_pair(
+                pairs, (which * VIEW + band) // 2, _in_each_zone(row, band), _in_each_zone(row, band + 1)
             )
-            store(out, (which * VIEW + band) * ZONES, even_lanes(low, high))
 
 
 @kernel
@@ -126,7 +134,7 @@ def _follow_whole(net: Network, context: np.ndarray) -> None:
     lstm_step(sums, net.cells, net.hidden[units:])
     apply_dense(net.scratch, w.exit, net.hidden[units:], HIDDEN_LEVELS)
     for at in range(0, len(context), WIDTH):
-        store(context, at, load(sums, at))
+        store(context, at, clamp(load(sums, at), -ZONED_REACH, ZONED_REACH))
     net.speech[0] = first(sigmoid(load(sums, len(context))))
 
 
@@ -144,13 +152,16 @@ def infer(net: Network, features: np.ndarray, of_call: np.ndarray) -> None:
     seen, remembered = len(w.look.biases) * ZONES, len(zones) - len(net.zone_cells)
     for at in range(0, len(of_call), WIDTH):
         store(net.zones, at, load(of_call, at))
-    _deal_to_zones(features, net.inputs)
-    apply_rectified(w.look, net.inputs, zones)
+    _deal_to_zones(features, net.pairs)
+    apply_zoned(w.look, net.pairs, zones, True)
     _follow_whole(net, zones[seen:remembered])
-    apply_zoned(w.gates, zones, net.sums)
+    put_inputs(net.pairs, zones)
+    apply_zoned(w.gates, net.pairs, net.sums, False)
     lstm_step(net.sums, net.zone_cells, zones[remembered:])
-    apply_rectified(w.join, zones, net.inputs)
-    apply_zoned(w.masks, net.inputs, net.sums)
+    put_inputs(net.pairs[remembered // (2 * ZONES) :], zones[remembered:])
+    apply_zoned(w.join, net.pairs, net.sums, True)
+    put_inputs(net.pairs, net.sums[: w.join.biases.size])
+    apply_zoned(w.masks, net.pairs, net.sums, False)
     _gather_from_zones(net.sums, net.logits)
 
 

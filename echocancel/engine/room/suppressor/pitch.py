@@ -14,7 +14,9 @@ from echocancel._native.lane_math import peak_of, smooth
 from echocancel._native.lanes import (
     WIDTH,
     Lanes,
+    add_product,
     conj,
+    flat,
     imag,
     lanes,
     load,
@@ -98,21 +100,29 @@ def _correlate(pitch: Pitch, age: int, voice_masks: np.ndarray) -> float:
     return 0.5 * total(energy)
 
 
+@inlined
+def _sum_rotated(pitch: Pitch) -> tuple[Lanes, Lanes, Lanes]:
+    """Sum the cross-spectrum over the bins, for all the parts of a hop. They fill three vectors."""
+    rotations = flat(pitch.tables.by_bin)
+    a = b = c = lanes(0.0)
+    for k in range(_BINS):
+        for part, cross in enumerate((pitch.cross_real[k], -pitch.cross_imag[k])):
+            at = 2 * k * _PARTS + part * WIDTH
+            a = add_product(a, cross, load(rotations, at))
+            b = add_product(b, cross, load(rotations, at + 2 * WIDTH))
+            c = add_product(c, cross, load(rotations, at + 4 * WIDTH))
+    return a, b, c
+
+
 @kernel
 def find_period(pitch: Pitch, voice_masks: np.ndarray) -> None:
     """Take a step, and fill `pitch.now`."""
     for age in range(1, 1 + _HOPS):
         unit = 1 / _correlate(pitch, age, voice_masks)
-        for group in range(_PARTS // WIDTH):
-            alike, at = lanes(0.0), (age - 1) * _PARTS + group * WIDTH
-            for k in range(_BINS):
-                rotation = load(pitch.tables.by_bin, (k, group))
-                alike += pitch.cross_real[k] * real(rotation) - pitch.cross_imag[k] * imag(rotation)
-            store(
-                pitch.scores,
-                at,
-                smooth(load(pitch.scores, at), alike * unit * load(pitch.tables.favour, at), _RATE),
-            )
+        for group, alike in enumerate(_sum_rotated(pitch)):
+            at = (age - 1) * _PARTS + group * WIDTH
+            score = alike * unit * load(pitch.tables.favour, at)
+            store(pitch.scores, at, smooth(load(pitch.scores, at), score, _RATE))
     now, best = pitch.now[0], peak_of(pitch.scores, 0, len(pitch.scores))
     now.hops, now.part, now.strength = 1 + best // _PARTS, best % _PARTS, pitch.scores[best]
 

@@ -12,7 +12,7 @@ import numpy as np
 from echocancel._native.decorators import inlined, kernel
 from echocancel._native.lane_math import smooth
 from echocancel._native.lanes import WIDTH, load, minimum, power, store, zeros
-from echocancel.engine.room.suppressor.bands import Bands
+from echocancel.engine.room.suppressor.bands import Bands, spread
 from echocancel.engine.room.suppressor.pitch import Pitch, frame_at, period_ago
 from echocancel.filters.subband import SILENCE
 
@@ -42,8 +42,7 @@ def new_pitch_filter(used: bool) -> PitchFilter:
 def set_depth(comb: PitchFilter, pitch: Pitch, bands: Bands, voice_masks: np.ndarray, extent: float) -> None:
     """Take a step. `extent` runs from 0 to 1. A band that is all voice is left as it is."""
     voiced = extent * min(max((pitch.now[0].strength - _UNVOICED) / (_VOICED - _UNVOICED), 0.0), 1.0)
-    for k in range(len(comb.unwanted)):
-        comb.unwanted[k] = voice_masks[bands.band_of[k]]
+    spread(bands, voice_masks, comb.unwanted)
     for at in range(0, len(comb.unwanted), WIDTH):
         mask = load(comb.unwanted, at)
         store(comb.unwanted, at, _UNWANTED * voiced * (1 - mask * mask))

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from echocancel.engine.room.suppressor.bands import BANDS, ROWS, new_bands, pool
+from echocancel.engine.room.suppressor.bands import BANDS, ROWS, new_bands, pool, spread
 from tools.compile.standalone import standalone
 
 
@@ -12,6 +12,18 @@ def test_pooling_gives_each_bands_mean(bins):
     np.add.at(rows, bands.row_of, values.reshape(-1, 16))
     pooled(bands, rows, means)
     assert means == pytest.approx(np.bincount(bands.band_of, values, BANDS) * bands.inverse_widths, rel=1e-5)
+
+
+@pytest.mark.parametrize("bins", [80, 110, 160, 440, 960])
+def test_spreading_gives_each_bin_its_bands_value(bins):
+    bands, by_bin = new_bands(bins), np.zeros(bins + -bins % 16, np.float32)
+    spread_out(bands, np.arange(BANDS, dtype=np.float32), by_bin)
+    assert by_bin.tolist() == bands.band_of.tolist()
+
+
+@standalone
+def spread_out(bands, by_band, by_bin):
+    spread(bands, by_band, by_bin)
 
 
 @standalone

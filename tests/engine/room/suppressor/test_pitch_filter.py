@@ -28,9 +28,9 @@ def new_room(rate, noise_suppression, keep_background=False):
 def frames_and_changes(far, mic, noise_suppression):
     """Return what the filters leave of each hop, and what the comb adds to it, as (hops, bins)."""
     room, kept = new_room(RATE, noise_suppression), []
+    s = room.stages.post_filter
     for ends in zip(far.reshape(-1, HOP), mic.reshape(-1, HOP), strict=True):
         room.process(*ends, np.empty(HOP, np.float32))
-        s = room.stages.post_filter
         kept.append(np.stack([s.pitch.frames[0, : len(s.pitch_filter.change)], s.pitch_filter.change]))
     parts = np.stack(kept, axis=1)
     return (parts[..., 0, :] + 1j * parts[..., 1, :]).reshape(2, len(kept), -1)

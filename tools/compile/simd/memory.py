@@ -7,9 +7,9 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from echocancel._native.lanes import CACHE_LINE, FLOAT16_BIAS, TILE, WIDTH
+from echocancel._native.lanes import CACHE_LINE, FLOAT16_BIAS, WIDTH
 from tools.compile.bounds import require, require_index, require_span
-from tools.compile.lane_type import (
+from tools.compile.simd.vector_type import (
     BITS,
     COMPLEX,
     I32,
@@ -20,16 +20,15 @@ from tools.compile.lane_type import (
     common,
     joined,
     parts_of,
-    shuffle,
 )
 from tools.compile.state_code import WORD, array_at
 
 
-def _array(context: Any, builder: Any, signature: Any, values: Any, which: int = 0) -> Any:
+def array_of(context: Any, builder: Any, signature: Any, values: Any, which: int = 0) -> Any:
     return context.make_array(signature.args[which])(context, builder, values[which])
 
 
-def _vector_at(builder: Any, data: Any, offset: Any, vector: Any) -> Any:
+def vector_at(builder: Any, data: Any, offset: Any, vector: Any) -> Any:
     return builder.bitcast(builder.gep(data, [offset]), vector.as_pointer())
 
 
@@ -39,7 +38,7 @@ def _axes_left(array: Any, index: Any) -> int:
 
 def _addresses(context: Any, builder: Any, signature: Any, values: Any, vector: Any, count: int) -> Parts:
     """Return the addresses of `count` vectors, from array[index] on."""
-    array, (kind, index_kind) = _array(context, builder, signature, values), signature.args[:2]
+    array, (kind, index_kind) = array_of(context, builder, signature, values), signature.args[:2]
     several = isinstance(index_kind, types.BaseTuple)
     given = (
         zip(cgutils.unpack_tuple(builder, values[1]), index_kind, strict=True)
@@ -58,7 +57,7 @@ def _addresses(context: Any, builder: Any, signature: Any, values: Any, vector: 
     if not last_axes:
         require_span(context, builder, index[-1], WIDTH, shape[-1])
     return [
-        _vector_at(builder, array.data, builder.add(offset, WORD(i * WIDTH)), vector) for i in range(count)
+        vector_at(builder, array.data, builder.add(offset, WORD(i * WIDTH)), vector) for i in range(count)
     ]
 
 
@@ -92,7 +91,7 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
 @intrinsic
 def prefetch(typing: Any, array: Any, line: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        start = builder.bitcast(_array(context, builder, signature, values).data, cgutils.voidptr_t)
+        start = builder.bitcast(array_of(context, builder, signature, values).data, cgutils.voidptr_t)
         offset = builder.mul(context.cast(builder, values[1], line, types.intp), WORD(CACHE_LINE))
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, I32, I32, I32])
         hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
@@ -161,10 +160,21 @@ def store_short(typing: Any, array: Any, index: Any, value: Any) -> Any:
     return (types.none(array, index, REAL), lower) if _integers(array, index, types.int16) else None
 
 
+@intrinsic
+def store_pairs(typing: Any, array: Any, index: Any, x: Any, y: Any) -> Any:
+    def lower(context: Any, b: Any, signature: Any, values: Any) -> None:
+        # A float this large has no fraction, so the sum is rounded and its last bits are the integer.
+        low, high = (b.bitcast(b.fadd(part, REAL.vector([1.5 * 2**23] * WIDTH)), BITS) for part in values[2:])
+        words = b.or_(b.and_(low, bits_of(2**16 - 1)), b.shl(high, bits_of(16)))
+        b.store(words, *_addresses(context, b, signature, values, BITS, 1), align=1)
+
+    return (types.none(array, index, REAL, REAL), lower) if _integers(array, index, types.int32) else None
+
+
 def _run_address(context: Any, builder: Any, signature: Any, values: Any, kind: LanesType) -> Any:
-    array = _array(context, builder, signature, values)
+    array = array_of(context, builder, signature, values)
     require_span(context, builder, values[1], kind.count, array.nitems)
-    return _vector_at(builder, array.data, values[1], kind.vector)
+    return vector_at(builder, array.data, values[1], kind.vector)
 
 
 @intrinsic(prefer_literal=True)
@@ -194,34 +204,7 @@ def zero_run(typing: Any, array: Any, count: Any) -> Any:
 @intrinsic
 def flat(typing: Any, array: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        whole = _array(context, builder, signature, values)
+        whole = array_of(context, builder, signature, values)
         return array_at(context, builder, signature.return_type, whole.data, [whole.nitems])
 
     return array.copy(ndim=1)(array), lower
-
-
-@intrinsic
-def dot_tile(typing: Any, weights: Any, inputs: Any, sums: Any) -> Any:
-    """`machine_code` defines the product itself, for each CPU."""
-    some_weights = ir.VectorType(ir.IntType(8), 4 * WIDTH)
-
-    def lower(context: Any, b: Any, signature: Any, values: Any) -> None:
-        matrix, vector, out = (_array(context, b, signature, values, which) for which in range(3))
-        product = cgutils.get_or_insert_function(
-            b.module, ir.FunctionType(BITS, [some_weights] * 2), "dot_fours"
-        )
-        require_span(context, b, WORD(0), TILE, out.nitems)
-        parts = {at: cgutils.alloca_once_value(b, BITS(None)) for at in range(0, TILE, WIDTH)}
-        with cgutils.for_range(b, b.extract_value(matrix.shape, 0)) as loop:
-            start = b.mul(loop.index, WORD(4))
-            require_span(context, b, start, 4, vector.nitems)
-            four = b.load(_vector_at(b, vector.data, start, ir.VectorType(I32, 1)), align=1)
-            x = b.bitcast(shuffle(b, four, [0] * WIDTH), some_weights)
-            row = b.gep(matrix.data, [b.mul(start, WORD(TILE))])
-            for at, part in parts.items():
-                w = b.load(_vector_at(b, row, WORD(4 * at), some_weights), align=1)
-                b.store(b.add(b.load(part), b.call(product, [x, w])), part)
-        for at, part in parts.items():
-            b.store(b.load(part), _vector_at(b, out.data, WORD(at), BITS), align=4)
-
-    return types.none(weights, inputs, sums), lower

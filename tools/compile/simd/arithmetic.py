@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from itertools import product
 from typing import Any
 
 from llvmlite import ir
@@ -10,7 +11,18 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from echocancel._native.lanes import ROUGH_LOG_ZERO, WIDTH
-from tools.compile.lane_type import BITS, COMPLEX, I32, REAL, Parts, bits_of, common, lowering, shuffle
+from tools.compile.simd.vector_type import (
+    BITS,
+    COMPLEX,
+    I32,
+    REAL,
+    LanesType,
+    Parts,
+    bits_of,
+    common,
+    lowering,
+    shuffle,
+)
 
 
 def _choose(b: Any, x: Parts, y: Parts, then: Parts, otherwise: Parts) -> Parts:
@@ -63,13 +75,25 @@ def power(typing: Any, z: Any) -> Any:
     return common(z, parts=1)(z), lowering(lambda b, z: [b.fadd(*map(b.fmul, z, z))])
 
 
+def _instruction(b: Any, name: str, kind: LanesType, *operands: Any) -> Any:
+    function = ir.FunctionType(kind.vector, [kind.vector] * len(operands))
+    name = f"llvm.{name}.v{kind.count}f{kind.dtype.bitwidth}"
+    return b.call(cgutils.get_or_insert_function(b.module, function, name), operands)
+
+
+@intrinsic
+def add_product(typing: Any, start: Any, x: Any, y: Any) -> Any:
+    def emit(b: Any, sums: Parts, x: Parts, y: Parts) -> Parts:
+        for (i, p), (j, q) in product(enumerate(x), enumerate(y)):  # Part 1 is imaginary, and i * i = -1.
+            sums[i ^ j] = _instruction(b, "fmuladd", start, b.fneg(p) if i & j else p, q, sums[i ^ j])
+        return sums
+
+    return (start(start, x, y), lowering(emit)) if start == common(x, y) else None
+
+
 @intrinsic
 def sqrt(typing: Any, x: Any) -> Any:
-    def emit(b: Any, parts: Parts) -> Parts:
-        kind, name = ir.FunctionType(x.vector, [x.vector]), f"llvm.sqrt.v{x.count}f{x.dtype.bitwidth}"
-        return [b.call(cgutils.get_or_insert_function(b.module, kind, name), parts)]
-
-    return x(x), lowering(emit)
+    return x(x), lowering(lambda b, parts: [_instruction(b, "sqrt", x, *parts)])
 
 
 def _fold(combine: Callable[..., Any]) -> Callable[..., Any]:
