@@ -21,7 +21,7 @@ from echocancel.engine.room.suppressor.layers import FEATURE_LEVELS
 from echocancel.engine.room.suppressor.network import MARGIN
 from echocancel.engine.stages.echo_state import NONE_FOUND
 from echocancel.engine.stages.filter_bank import OVERLAP, hop_for, new_filter_bank
-from echocancel.engine.stages.history import HIGH_PASS_HZ
+from echocancel.engine.stages.high_pass import HIGH_PASS_HZ
 from tools.train.synthetic.calls import SECONDS, Call, Odds, make_call
 from tools.train.synthetic.material import Material
 

@@ -24,26 +24,19 @@ from echocancel._native.lanes import (
     zeros,
 )
 from echocancel.engine.stages.filter_bank import OVERLAP, FilterBank, transform
+from echocancel.engine.stages.high_pass import HighPass, apply_high_pass, new_high_pass
 
-# Rumble is not echo, but removing it gains 3 to 5 dB of ERLE on laptops. A voice loses 0.1 dB at 100 Hz.
-HIGH_PASS_HZ = 40.0
 # A loop returns its count of bad samples. If it stops early, it returns the frames done plus one of these:
 BROKEN = 1 << 50  # its state is not finite
 OUTGROWN = 2 * BROKEN  # the echo will soon be older than its history
-_NOTHING = 1e-10  # Samples below this become zero, so that nothing downstream is denormal.
 _JUST_TOO_LOUD = float(np.nextafter(np.float32(LOUDEST), np.inf))
 _RESAMPLED_ZERO = 1e-5  # A resampler leaves this much of digital silence. It is less than one bit of 16.
 
-_HIGH_PASS_MEMORY = np.dtype([(name, "f8") for name in ("x1", "x2", "y1", "y2")])  # past inputs and outputs
-
 
 class Inlet(NamedTuple):
-    """One frame of each channel. Its last hop is the one that is arriving."""
-
-    samples: np.ndarray  # (channels, frame)
-    memory: np.ndarray  # (channels,) of _HIGH_PASS_MEMORY
-    hop: int
-    high_pass: tuple[float, float, float]  # gain, a1 and a2 of a second-order Butterworth
+    samples: np.ndarray  # (channels, frame): up to the last whole hop
+    waiting: np.ndarray  # (channels, 1 + hop): the last sample of that hop, and the next hop, as they came in
+    high_pass: HighPass
 
 
 class History(NamedTuple):
@@ -56,10 +49,9 @@ class History(NamedTuple):
 
 
 def new_inlet(sample_rate: int, channels: int, hop: int) -> Inlet:
-    k = np.tan(np.pi * HIGH_PASS_HZ / sample_rate)
-    gain = 1 / (1 + np.sqrt(2) * k + k * k)
-    high_pass = float(gain), float(2 * (k * k - 1) * gain), float((1 - np.sqrt(2) * k + k * k) * gain)
-    return Inlet(zeros(channels, OVERLAP * hop), np.zeros(channels, _HIGH_PASS_MEMORY), hop, high_pass)
+    return Inlet(
+        zeros(channels, OVERLAP * hop), zeros(channels, 1 + hop), new_high_pass(sample_rate, channels)
+    )
 
 
 def new_history(channels: int, hop: int, reach: int) -> History:
@@ -99,53 +91,45 @@ def _copy_audio(audio: np.ndarray, start: int, step: int, out: np.ndarray) -> in
     return count
 
 
+@inlined
+def _hop(inlet: Inlet) -> int:
+    return inlet.waiting.shape[1] - 1
+
+
+@inlined
+def _end_hop(inlet: Inlet, channel: int) -> None:
+    samples, waiting, hop = inlet.samples[channel], inlet.waiting[channel], _hop(inlet)
+    for n in range(len(samples) - hop):
+        samples[n] = samples[n + hop]
+    apply_high_pass(inlet.high_pass, channel, waiting, samples[len(samples) - hop :])
+    waiting[0] = waiting[hop]
+
+
 @kernel
 def take(inlet: Inlet, filled: int, audio: np.ndarray, start: int, stop: int) -> int:
     """Add frames of interleaved `audio` to the `filled` that this hop has. Return how many were bad."""
-    (channels, frame), bad = inlet.samples.shape, 0
+    channels, bad = len(inlet.samples), 0
     for channel in range(channels):
-        samples, at = inlet.samples[channel], frame - inlet.hop + filled
-        for n in range(0 if filled else frame - inlet.hop):
-            samples[n] = samples[n + inlet.hop]
-        bad += _copy_audio(audio, start * channels + channel, channels, samples[at : at + stop - start])
-    if filled + stop - start == inlet.hop:
-        _high_pass(inlet)
+        room = inlet.waiting[channel, 1 + filled : 1 + filled + stop - start]
+        bad += _copy_audio(audio, start * channels + channel, channels, room)
+        if filled + stop - start == _hop(inlet):
+            _end_hop(inlet, channel)
     return bad
 
 
 @inlined
 def ends_in_zeros(inlet: Inlet) -> bool:
-    """Whether the last whole hop ended in digital silence, as it came in."""
-    silent = True
-    for channel in range(len(inlet.memory)):
-        silent &= abs(inlet.memory[channel].x1) + abs(inlet.memory[channel].x2) < _RESAMPLED_ZERO
+    """Whether the hop that has just been completed ended in digital silence, as it came in."""
+    silent, last = True, _hop(inlet)
+    for channel in range(len(inlet.waiting)):
+        silent &= abs(inlet.waiting[channel, last]) + abs(inlet.waiting[channel, last - 1]) < _RESAMPLED_ZERO
     return silent
-
-
-@inlined
-def _high_pass(inlet: Inlet) -> None:
-    (gain, a1, a2), frame = inlet.high_pass, inlet.samples.shape[1]
-    for channel in range(len(inlet.samples)):
-        samples, memory = inlet.samples[channel], inlet.memory[channel]
-        x1, x2, y1, y2 = memory.x1, memory.x2, memory.y1, memory.y2
-        for n in range(frame - inlet.hop, frame, 2):  # in twos, so that neither output waits for the other
-            u, v = np.float64(samples[n]), np.float64(samples[n + 1])
-            early, late = gain * (u - 2 * x1 + x2), gain * (v - 2 * u + x1)
-            y2, y1 = early - a1 * y1 - a2 * y2, late - a1 * early + (a1 * a1 - a2) * y1 + a1 * a2 * y2
-            samples[n], samples[n + 1], x1, x2 = y2, y1, v, u
-        if abs(y1) + abs(y2) < _NOTHING:
-            y1 = y2 = 0.0
-        memory.x1, memory.x2, memory.y1, memory.y2 = x1, x2, y1, y2
-        for at in range((frame - inlet.hop) // WIDTH * WIDTH, frame, WIDTH):
-            x = load(samples, at)
-            # A choice between x and zero would become a masked store, which some CPUs do very slowly.
-            store(samples, at, x * if_greater(maximum(x, 0 - x), _NOTHING, 1.0, 0.0))
 
 
 @kernel
 def append_hop(history: History, inlet: Inlet) -> None:
     """Append the hop that `inlet` has just completed."""
-    hop, frame, position = inlet.hop, inlet.samples.shape[1], history.position[0]
+    hop, frame, position = _hop(inlet), inlet.samples.shape[1], history.position[0]
     loudest = lanes(0.0)
     for channel in range(len(history.samples)):
         for step in range(0, hop, WIDTH):
