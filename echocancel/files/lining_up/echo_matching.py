@@ -18,7 +18,8 @@ _CLEAR_PEAK = 90.0
 _STRONG = 0.25  # of the greatest power
 _FRACTIONS = np.linspace(-1, 1, 25)  # of a sample, so that a step is exact at 96 kHz
 _PHASES = 2j * np.pi * np.fft.rfftfreq(_SIZE)  # of each bin, for an advance of one sample
-_FRACTIONAL_ADVANCES = np.exp(np.outer(_PHASES, _FRACTIONS)).astype(np.complex64)
+# These are conjugated, so that a dot product of real and imaginary parts gives the real part of a product.
+_FRACTIONAL_ADVANCES = np.exp(np.outer(_FRACTIONS, -_PHASES)).astype(np.complex64).view(np.float32)
 _TAPER = np.minimum(4 * np.hanning(_SEGMENT), 1).astype(np.float32)
 
 _WINDOW, _HOP = 256, 128  # of the spectrograms in which the smear is measured
@@ -46,12 +47,18 @@ def find_response(far: np.ndarray, mic: np.ndarray, before: Response | None) -> 
     lags = np.arange(-_REACH, _REACH + 1)
     power = np.fft.irfft(cross)[:, lags] ** 2
     weights = power.max(axis=1)  # segments with a clear peak count most
-    summed = weights @ power
+    summed = _product(weights, power.T)
     if summed.max() * len(mic) / RATE <= _CLEAR_PEAK * np.median(summed):
         return None
     peak = lags[_same_peak(summed, before) if before else summed.argmax()]
-    between = (cross * np.exp(_PHASES * peak).astype(np.complex64)) @ _FRACTIONAL_ADVANCES
-    return Response(summed, float(peak + _FRACTIONS[(weights @ between.real**2).argmax()]))
+    at_peak = (cross * np.exp(_PHASES * peak)).astype(np.complex64).view(np.float32)
+    between = _product(at_peak, _FRACTIONAL_ADVANCES)
+    return Response(summed, float(peak + _FRACTIONS[_product(weights, between.T**2).argmax()]))
+
+
+def _product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """a @ b.T, without BLAS. Its threads would wait for busy cores, and then keep idle ones spinning."""
+    return np.einsum("...k,jk->...j", a, b)
 
 
 def _same_peak(power: np.ndarray, before: Response) -> int:
