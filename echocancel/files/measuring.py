@@ -106,11 +106,15 @@ class Timeline:
 
 
 def _energy(audio: np.ndarray) -> float:
-    return float(np.square(audio).sum(dtype=np.float64))
+    return float(np.einsum("n,n", audio, audio))
 
 
 def step_energies(audio: np.ndarray, step: int) -> np.ndarray:
-    return np.add.reduceat(np.square(audio), np.arange(0, len(audio), step), dtype=np.float64)
+    """Each is summed over the channels. The last step may be short."""
+    whole = len(audio) // step
+    steps, rest = audio[: whole * step].reshape(whole, step * audio[:1].size), audio[whole * step :].ravel()
+    energies = np.einsum("sn,sn->s", steps, steps).astype(np.float64)
+    return np.append(energies, _energy(rest)) if len(rest) else energies
 
 
 def _loudest_dbfs(audio: np.ndarray, step: int) -> float:

@@ -35,13 +35,13 @@ class Block:
     @cached_property
     def heard(self) -> np.ndarray:
         """The microphone's energy in each step."""
-        return step_energies(self.mic, self.step).sum(axis=1)
+        return step_energies(self.mic, self.step)
 
     @cached_property
     def left(self) -> np.ndarray:
         """The output's energy in each step."""
         gains = np.array([10 ** (now.gain_db / 10) for now in self.stats])  # gain control adds no echo
-        return step_energies(self.out, self.step).sum(axis=1) / gains
+        return step_energies(self.out, self.step) / gains
 
 
 class Pass:
