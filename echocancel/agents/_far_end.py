@@ -31,6 +31,11 @@ _NO_AUDIO = np.zeros((0, 1), np.float32)
 
 
 class _Run:
+    __slots__ = (
+        "_first_frame", "_forgotten", "_format", "_frame_bytes", "_interpolator", "_length", "_pcm", "_ready",
+        "_ready_index", "channels", "end", "origin", "rate", "start",
+    )  # fmt: skip
+
     def __init__(self, start: float, rate: int, channels: int) -> None:
         self.start, self.end, self.rate, self.channels = start, start, rate, channels
         self.origin: float | None = None  # that of the microphone's time, as this run is being read
@@ -105,6 +110,8 @@ class _Run:
 
 
 class FarEnd:
+    __slots__ = ("_due_by", "_open", "_read_until", "_runs", "_tidied", "jitter_seconds")
+
     def __init__(self, jitter_seconds: float) -> None:
         self.jitter_seconds = jitter_seconds
         self._read_until = self._tidied = -math.inf

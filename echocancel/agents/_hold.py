@@ -25,6 +25,11 @@ _TRIAL_SECONDS = 20.0  # over which a hold must be needlessly long before it is 
 
 
 class Hold:
+    __slots__ = (
+        "_answered_ms", "_has_worked", "_late_for", "_least_delay_ms", "_quiet_for", "_since_change",
+        "_tried_for", "lead_ms", "ms",
+    )  # fmt: skip
+
     def __init__(self) -> None:
         self.lead_ms = -_LAG_MS
         """How far ahead of the microphone the far end is read."""

@@ -24,6 +24,11 @@ _FIRST_RATE = 16_000  # for checking the settings before the microphone's rate i
 class KeptCanceller:
     """Work on the disk is returned as a function, for the timeline to call once it has let go of its lock."""
 
+    __slots__ = (
+        "__weakref__", "_keep_seconds", "_last", "_last_frames", "_log", "_record", "_recorders", "_session",
+        "_start_state", "_state", "_to_save", "_unused", "canceller",
+    )  # fmt: skip
+
     def __init__(
         self,
         settings: dict[str, Any],

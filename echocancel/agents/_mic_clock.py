@@ -8,6 +8,8 @@ below all the others shows that the tie was too late, as when a call's first pac
 
 import math
 import statistics
+from array import array
+from bisect import bisect_left
 from collections import deque
 from dataclasses import dataclass
 
@@ -17,6 +19,7 @@ import numpy as np
 # to stand out from the jitter goes unseen for as long.
 _MEMORY_SECONDS = 2.0
 _MEMORY_PACKETS = 400  # bounds the work on tiny packets
+_TIDY_SECONDS = 0.1  # Older offsets are forgotten this much at a time, which is less work than one by one.
 _FEW_PACKETS = 16  # the best of these is within a sixteenth of the jitter of the true tie
 _ASSUMED_JITTER_SECONDS = 0.08  # until then: a poor network's
 # The tie stays put while the least offset wavers by less, because each move shifts the next turn's echo.
@@ -50,6 +53,8 @@ class Packet:
 class _Backlog:
     """Follows the packets that a stall has held up, however long they take to come."""
 
+    __slots__ = ("_last_arrival", "_least_behind", "_stuck_for")
+
     def __init__(self) -> None:
         self._least_behind = math.inf  # infinite while there is none
         self._last_arrival = self._stuck_for = 0.0
@@ -68,6 +73,11 @@ class _Backlog:
 
 
 class MicClock:
+    __slots__ = (
+        "_backlog", "_counted", "_doubted", "_ends", "_last_seconds", "_least", "_offsets", "_placed",
+        "_remembered", "_tidied", "lost_seconds", "origin", "rushing_since",
+    )  # fmt: skip
+
     def __init__(self) -> None:
         self.origin = 0.0
         """Add this to the microphone's time to get the clock's."""
@@ -76,11 +86,8 @@ class MicClock:
         self.lost_seconds = 0.0
         self._counted, self._placed = 0.0, 0
         self._least, self._backlog = math.inf, _Backlog()
-        self._offsets: deque[float] = deque()
-        # These are the offsets that no later one is under, so the least comes first.
-        self._lows: deque[float] = deque()
-        self._lengths: deque[float] = deque()
-        self._remembered = 0.0  # the sum of those lengths
+        self._offsets, self._ends = array("d"), array("d")  # An end counts only audio whose offset was kept.
+        self._remembered = self._tidied = self._last_seconds = 0.0
         self._doubted: deque[Packet] = deque()
 
     @property
@@ -118,10 +125,7 @@ class MicClock:
         if self.rushing_since is None:
             self.rushing_since = now
         if self.is_new:  # the packets so far were held up, and say nothing of the network
-            self._offsets.clear()
-            self._lows.clear()
-            self._lengths.clear()
-            self._remembered = 0.0
+            del self._offsets[:], self._ends[:]
         else:  # audio that was taken for lost has come after all
             self.lost_seconds = max(self.lost_seconds - early, 0.0)
 
@@ -137,7 +141,7 @@ class MicClock:
         if best <= least + jitter or best < packet.offset - jitter:
             return 0.0
         # The best of as many packets before the gap had, on average, the same luck with the network.
-        newest, gap = self._doubted[-1], best - min(list(self._offsets)[-len(self._doubted) :])
+        newest, gap = self._doubted[-1], best - min(self._offsets[-len(self._doubted) :])
         since = newest.start - min(max(gap / 2, _LEAST_PROOF_SECONDS), _MOST_PROOF_SECONDS)
         proof = [each.offset for each in self._doubted if each.end > since]
         if packet.start > since or max(proof) - min(proof) > jitter:
@@ -146,24 +150,31 @@ class MicClock:
             if newest.arrived - self._doubted[-2].arrived < newest.seconds / 2:  # a burst may yet catch up
                 return 0.0
         gap = max(gap, 0.0)
-        if all(each.seconds == self._lengths[-1] for each in self._doubted):  # then whole packets were lost
+        if all(each.seconds == self._last_seconds for each in self._doubted):  # then whole packets were lost
             return round(gap / packet.seconds) * packet.seconds
         return gap
 
     def _settle(self, packet: Packet) -> None:
-        packet.in_doubt, offset, lows = False, packet.offset, self._lows
+        packet.in_doubt, offset = False, packet.offset
         if self._backlog.includes(offset - self._least, packet.arrived):
             return
-        self._offsets.append(offset)
-        while lows and lows[-1] > offset:
-            lows.pop()
-        lows.append(offset)
-        self._lengths.append(packet.seconds)
+        if offset < self._least or not self._offsets:
+            self._least = offset
+        self._last_seconds = packet.seconds
         self._remembered += packet.seconds
-        while len(self._lengths) > _MEMORY_PACKETS or self._remembered - self._lengths[0] > _MEMORY_SECONDS:
-            if self._offsets.popleft() == lows[0]:
-                lows.popleft()
-            self._remembered -= self._lengths.popleft()
-        self._least = least = lows[0]
-        if abs(least - self.origin) > _STEADY_SECONDS or self.is_new:
-            self.origin = least
+        self._offsets.append(offset)
+        self._ends.append(self._remembered)
+        if self._remembered > self._tidied + _TIDY_SECONDS or len(self._ends) > 2 * _MEMORY_PACKETS:
+            self._forget_old_offsets()
+        if abs(self._least - self.origin) > _STEADY_SECONDS or self.is_new:
+            self.origin = self._least
+
+    def _forget_old_offsets(self) -> None:
+        old = max(
+            bisect_left(self._ends, self._remembered - _MEMORY_SECONDS), len(self._ends) - _MEMORY_PACKETS
+        )
+        had_least = self._least in self._offsets[:old]
+        del self._offsets[:old], self._ends[:old]
+        self._tidied = self._remembered
+        if had_least:
+            self._least = min(self._offsets)

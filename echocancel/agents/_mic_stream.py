@@ -17,6 +17,12 @@ _LEAST_PLAYED_SECONDS = 0.1  # a burst cannot hold enough echo of less to be wor
 
 
 class MicStream:
+    __slots__ = (
+        "_bridged", "_channels", "_clock", "_far", "_far_channels", "_form", "_holds_filler", "_index",
+        "_is_real", "_kept", "_lost_earlier", "_monitor", "_rate", "_taken", "_waiting", "_waiting_frames",
+        "hold", "longest_wait_seconds", "received_seconds",
+    )  # fmt: skip
+
     def __init__(self, far: FarEnd, kept: KeptCanceller, monitor: Monitor) -> None:
         self.hold = Hold()
         self.received_seconds = self.longest_wait_seconds = 0.0

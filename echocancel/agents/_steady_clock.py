@@ -22,6 +22,8 @@ def loop_time() -> float:
 
 
 class SteadyClock:
+    __slots__ = ("_clock", "_last", "_log", "correction")
+
     def __init__(self, clock: Callable[[], float], log: CallLog) -> None:
         self.correction = 0.0
         """Add this to the user's time to get this clock's."""

@@ -35,6 +35,12 @@ _CLIPPING_REVIEW_SECONDS = 0.5  # Counting it costs little more for this much au
 class Monitor:
     """`remedies` has the advice for each code, which depends on how the call is run."""
 
+    __slots__ = (
+        "_clipping", "_delay_ms", "_frames", "_log", "_moved_seconds", "_outdated_ms", "_remedies",
+        "_removed_db", "_uncancelled_ms", "_uncancelled_seconds", "_unchecked", "_unchecked_frames",
+        "delay_changes", "warnings",
+    )  # fmt: skip
+
     def __init__(self, log: CallLog, remedies: Mapping[str, str]) -> None:
         self.warnings: dict[str, Finding] = {}
         self.delay_changes = 0
