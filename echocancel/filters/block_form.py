@@ -32,13 +32,11 @@ def take_columns(state: Projection, count: int, rho: float, q: float) -> None:
 def apply_steps(state: Projection) -> None:
     """h += P eps of (25), and the groups' new energies. The order must be NARROW."""
     weights, samples, (groups, size) = state.weights, state.regressor.samples, grouping(state)
-    amounts, head, stride = state.amounts, newest(state.regressor), len(state.energies)
+    amounts, head = state.rounded_amounts, newest(state.regressor)
     for j in range(NARROW):
-        slot = slot_of(state, j)
-        for k in range(0, stride, WIDE):
-            store_run(
-                amounts, j * stride + k, load_run(state.gains, slot * stride + k, WIDE) * state.steps[slot]
-            )
+        gains, step = state.gains[slot_of(state, j)], state.steps[slot_of(state, j)]
+        for k in range(len(gains)):
+            amounts[j, k] = step * gains[k]
     for k in range(groups):
         energy = zero_run(weights, WIDE)
         for tap in range(k * size, (k + 1) * size, WIDE):

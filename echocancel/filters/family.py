@@ -19,6 +19,7 @@ from echocancel.filters.projection import (
     advance,
     extend_matrix,
     new_projection,
+    note_places,
     rebuild_matrix,
     solve_steps,
     update_gains,
@@ -142,6 +143,7 @@ def _run(s: _State, far: np.ndarray, mic: np.ndarray, errors: np.ndarray) -> int
     step_size, regularization, rho, q = s.parameters
     for n in range(min(len(far), len(mic), len(errors))):
         advance(state, far[n])
+        note_places(state)
         errors[n] = error = mic[n] - (fast_form.predict(state) if fast else direct_form.predict(state))
         update_gains(state, rho, q)
         if memory:

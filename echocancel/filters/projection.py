@@ -30,6 +30,7 @@ class Projection(NamedTuple):
     pending: np.ndarray  # (M, N) B_k(j): how much of x_k(j) is yet to be added to `weights`
     outputs: np.ndarray  # (M, N) s_k(j) = h_k . x_k(j)
     amounts: np.ndarray  # (M, N) w_k(j) = eps_j g_k(j)
+    rounded_amounts: np.ndarray  # (M, N) the same in the weights' precision, for the block form
     places: np.ndarray  # (M, M) where each pair of columns' C_k are in the products
     matrix: np.ndarray  # (M, M) R = X^T P, a column to a row, and a ring along both axes
     errors: np.ndarray  # (M,) e(n), a ring
@@ -55,6 +56,7 @@ def new_projection(length: int, order: int, group_size: int, rows: int, dtype: D
         pending=np.zeros((order, groups)),
         outputs=np.zeros((order, groups)),
         amounts=np.zeros((order, groups)),
+        rounded_amounts=np.zeros((order, groups), dtype),
         places=np.zeros((order, order), np.int64),
         matrix=np.zeros((order, padded(order, NARROW))),
         errors=np.zeros(order),
@@ -84,6 +86,11 @@ def advance(state: Projection, sample: float) -> None:
     """Take in x(n). The oldest column's row goes to the newest: the shift of (24), with nothing moved."""
     push(state.regressor, sample)
     state.slot[0] = (state.slot[0] or len(state.errors)) - 1
+
+
+@inlined
+def note_places(state: Projection) -> None:
+    """Give the newest column its entries in `places`."""
     new, start = state.slot[0], products_of(state.regressor, 0)
     places, order, stride = state.places, len(state.errors), len(state.energies)
     for lag in range(order):
@@ -127,10 +134,10 @@ def extend_matrix(state: Projection, column: int, alike: int) -> None:
 
     The `alike` newest columns have the same gains, so their entries are symmetric.
     """
-    new = slot_of(state, column)
+    new, first = slot_of(state, column), products_of(state.regressor, column)
     for older in range(column, len(state.errors)):
         old = slot_of(state, older)
-        start = state.places[new, old]
+        start = first + (older - column) * len(state.energies)
         down = _weighted(state, new, start)
         across = down if older < alike else _weighted(state, old, start)
         state.matrix[new, old], state.matrix[old, new] = down, across

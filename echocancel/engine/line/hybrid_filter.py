@@ -201,10 +201,10 @@ def _guard(f: LineFilter, mic: float, error: float) -> None:
     now.steady_mic += steady * (mic * mic + SILENCE - now.steady_mic)
     now.steady_error += steady * (error * error + SILENCE - now.steady_error)
     now.steady_error = min(now.steady_error, 4 * now.steady_mic)  # so that a bad moment is soon forgotten
-    harm = max(
-        now.brief_error / (_BRIEF_HARM * now.brief_mic), now.steady_error / (_STEADY_HARM * now.steady_mic)
-    )
-    wanted = min(max((_FULL_HARM - harm) / (_FULL_HARM - 1), 0.0), 1.0)
+    wanted, most_brief, most_steady = 1.0, _BRIEF_HARM * now.brief_mic, _STEADY_HARM * now.steady_mic
+    if now.brief_error > most_brief or now.steady_error > most_steady:
+        harm = max(now.brief_error / most_brief, now.steady_error / most_steady)
+        wanted = max((_FULL_HARM - harm) / (_FULL_HARM - 1), 0.0)
     now.subtracted = min(max(wanted, now.subtracted - fade), now.subtracted + fade)
 
 
