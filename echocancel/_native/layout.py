@@ -4,7 +4,7 @@ An array takes its address and then its shape. A number takes one word, and a tu
 Kernels pass one pointer into this table from stage to stage. `tools/compile/state_code.py` reads it.
 
 Among many calls, a state has left the caches by its next turn, and its hundreds of small arrays would each
-be waited for. So they lie together, and an entry first asks for all of them at once. Three words before the
+be waited for. So they lie together, and an entry first reads through all of them. Three words before the
 fields tell it the table's bytes, and the address and the bytes of those arrays.
 """
 
@@ -19,7 +19,7 @@ import numpy as np
 from echocancel._native.huge_pages import new_block
 from echocancel._native.lanes import CACHE_LINE, zeros
 
-_SMALL_BYTES = 3000  # Larger arrays are mostly scratch, or rings of which a call reads only a part.
+_SMALL_BYTES = 8000  # Larger arrays are read in order, or are rings of which a call reads only a part.
 
 
 def leaves(state: Any) -> Iterator[Any]:

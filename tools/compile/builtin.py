@@ -24,8 +24,9 @@ def signature_of(function: Callable[..., Any], state: Any, signals: Signals) -> 
     return Signature(symbol_for(function, state, signals), sizes, vars(function).get("brief_items", 0))
 
 
-# It fetches what the head of the state's table names, as `layout.table` describes, unless that state was the
-# last to run. Threads may race on `last_table`, which costs only a fetch.
+# It reads each cache line that the head of the state's table names, as `layout.table` describes. Hints would
+# not do, since a CPU may drop most of a long run of them. It leaves alone a state with under 16 kB to read,
+# and the larger one that was the last to run. Threads may race on `last_table`, which costs only a fetch.
 _WARM = """
 @last_table = internal global ptr null
 define internal void @fetch(ptr %start, i64 %bytes) nounwind {
@@ -33,7 +34,7 @@ define internal void @fetch(ptr %start, i64 %bytes) nounwind {
 loop:
   %at = phi i64 [0, %0], [%next, %loop]
   %line = getelementptr i8, ptr %start, i64 %at
-  call void @llvm.prefetch.p0(ptr %line, i32 0, i32 2, i32 1)
+  %unused = load volatile i8, ptr %line
   %next = add i64 %at, 64
   %more = icmp ult i64 %next, %bytes
   br i1 %more, label %loop, label %done
@@ -42,15 +43,17 @@ done:
 }
 define internal ptr @warm(ptr %table) nounwind {
   %fields = getelementptr i64, ptr %table, i64 3
-  %last = load atomic ptr, ptr @last_table unordered, align 8
-  %same = icmp eq ptr %last, %table
-  br i1 %same, label %done, label %cold
-cold:
-  store atomic ptr %table, ptr @last_table unordered, align 8
   %head = load {i64, ptr, i64}, ptr %table
   %table_bytes = extractvalue {i64, ptr, i64} %head, 0
   %arrays = extractvalue {i64, ptr, i64} %head, 1
   %array_bytes = extractvalue {i64, ptr, i64} %head, 2
+  %little = icmp ult i64 %array_bytes, 16384
+  %last = load atomic ptr, ptr @last_table unordered, align 8
+  %same = icmp eq ptr %last, %table
+  %skip = or i1 %little, %same
+  br i1 %skip, label %done, label %cold
+cold:
+  store atomic ptr %table, ptr @last_table unordered, align 8
   call void @fetch(ptr %fields, i64 %table_bytes)
   call void @fetch(ptr %arrays, i64 %array_bytes)
   br label %done
