@@ -9,9 +9,22 @@ import numpy as np
 
 from echocancel._native.decorators import inlined, kernel
 from echocancel._native.lanes import load_run, store_run, total, zero_run
-from echocancel.filters.projection import Projection, extend_matrix, grouping, slot_of, update_gains
-from echocancel.filters.regressor import newest
+from echocancel.filters.projection import (
+    Projection,
+    extend_matrix,
+    grouping,
+    new_projection,
+    slot_of,
+    update_gains,
+)
+from echocancel.filters.regressor import newest, regressor_rows
 from echocancel.filters.runs import NARROW, WIDE
+
+
+def new_state(length: int, order: int, group_size: int) -> Projection:
+    """The amounts are float32, like the weights, since they only serve to update those."""
+    state = new_projection(length, order, group_size, regressor_rows(length, group_size, order), np.float32)
+    return state._replace(amounts=state.amounts.astype(np.float32))
 
 
 @inlined
@@ -32,7 +45,7 @@ def take_columns(state: Projection, count: int, rho: float, q: float) -> None:
 def apply_steps(state: Projection) -> None:
     """h += P eps of (25), and the groups' new energies. The order must be NARROW."""
     weights, samples, (groups, size) = state.weights, state.regressor.samples, grouping(state)
-    amounts, head = state.rounded_amounts, newest(state.regressor)
+    amounts, head = state.amounts, newest(state.regressor)
     for j in range(NARROW):
         gains, step = state.gains[slot_of(state, j)], state.steps[slot_of(state, j)]
         for k in range(len(gains)):

@@ -30,7 +30,6 @@ class Projection(NamedTuple):
     pending: np.ndarray  # (M, N) B_k(j): how much of x_k(j) is yet to be added to `weights`
     outputs: np.ndarray  # (M, N) s_k(j) = h_k . x_k(j)
     amounts: np.ndarray  # (M, N) w_k(j) = eps_j g_k(j)
-    rounded_amounts: np.ndarray  # (M, N) the same in the weights' precision, for the block form
     places: np.ndarray  # (M, M) where each pair of columns' C_k are in the products
     matrix: np.ndarray  # (M, M) R = X^T P, a column to a row, and a ring along both axes
     errors: np.ndarray  # (M,) e(n), a ring
@@ -56,7 +55,6 @@ def new_projection(length: int, order: int, group_size: int, rows: int, dtype: D
         pending=np.zeros((order, groups)),
         outputs=np.zeros((order, groups)),
         amounts=np.zeros((order, groups)),
-        rounded_amounts=np.zeros((order, groups), dtype),
         places=np.zeros((order, order), np.int64),
         matrix=np.zeros((order, padded(order, NARROW))),
         errors=np.zeros(order),

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from echocancel.filters import block_form
-from echocancel.filters.projection import advance, new_projection, slot_of, solve_steps
-from echocancel.filters.regressor import newest, regressor_rows
+from echocancel.filters.projection import advance, slot_of, solve_steps
+from echocancel.filters.regressor import newest
 from tools.compile.standalone import standalone
 
 LENGTH, ORDER, SIZE, BLOCK = 128, 8, 32, 4
@@ -41,6 +41,6 @@ def test_it_takes_the_papers_step_once_in_each_block():
     rng = np.random.default_rng(0)
     far, path = rng.standard_normal(200), np.r_[np.zeros(40), rng.standard_normal(20)]
     mic = np.convolve(far, path)[: len(far)]
-    state = new_projection(LENGTH, ORDER, SIZE, regressor_rows(LENGTH, SIZE, ORDER), np.float32)
+    state = block_form.new_state(LENGTH, ORDER, SIZE)
     adapt(state, far, mic)
     assert state.weights == pytest.approx(plain_weights(far, mic), abs=1e-4)

@@ -14,14 +14,8 @@ from echocancel._native.decorators import inlined, kernel
 from echocancel._native.lanes import WIDTH, add_product, lanes, load, total, zeros
 from echocancel.engine.config import Config
 from echocancel.filters import block_form
-from echocancel.filters.projection import (
-    Projection,
-    advance,
-    new_projection,
-    slot_of,
-    solve_steps,
-)
-from echocancel.filters.regressor import make_way, regressor_rows
+from echocancel.filters.projection import Projection, advance, slot_of, solve_steps
+from echocancel.filters.regressor import make_way
 from echocancel.filters.runs import WIDE
 
 # This power is far below 24-bit audio's. It keeps divisors from zero, and state from denormals.
@@ -92,7 +86,7 @@ def new_line_filter(config: Config) -> LineFilter:
     now = np.zeros(1, _SCALARS)
     now["covariance"], now["subtracted"] = _FIRST_COVARIANCE / length, 1
     return LineFilter(
-        shadow=new_projection(length, _ORDER, size, regressor_rows(length, size, _ORDER), np.float32),
+        shadow=block_form.new_state(length, _ORDER, size),
         candidate=zeros(length),
         main=zeros(length),
         estimates=np.zeros(6),

@@ -5,7 +5,7 @@ complex recursion s = p s + r d on the input's differences d, and its output is 
 over 16 samples, that is one small matrix product. A constant input has no differences, and gives exact zeros.
 """
 
-from functools import cache
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -47,7 +47,7 @@ def new_high_pass(sample_rate: int, channels: int) -> HighPass:
     return HighPass(_responses(sample_rate), zeros(channels, 2))
 
 
-@cache
+@lru_cache(maxsize=8)
 def _responses(sample_rate: int) -> _Responses:
     k, n = np.tan(np.pi * HIGH_PASS_HZ / sample_rate), np.arange(WIDTH)
     analogue = k * np.exp(0.75j * np.pi)
