@@ -4,13 +4,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from echocancel.engine import EchoCanceller, Stats, cancel
+    from echocancel.engine import EchoCanceller, Stats
+    from echocancel.files.arrays import cancel
     from echocancel.live import LiveCanceller
 
-__version__ = "0.2.0"  # the build reads it from here
+__version__ = "0.3.0"  # the build reads it from here
 __all__ = ["EchoCanceller", "LiveCanceller", "Stats", "cancel"]
 
-_HOMES = {"EchoCanceller": "engine", "Stats": "engine", "cancel": "engine", "LiveCanceller": "live"}
+_HOMES = {"EchoCanceller": "engine", "Stats": "engine", "cancel": "files.arrays", "LiveCanceller": "live"}
 
 
 def __getattr__(name: str) -> Any:

@@ -7,6 +7,8 @@ import soundfile as sf
 import soxr
 from scipy.signal import butter, fftconvolve, lfilter
 
+from echocancel import cancel
+
 VOWELS = [(730, 1090, 2440), (530, 1840, 2480), (300, 2200, 3000), (570, 840, 2410), (440, 1020, 2240)]
 
 
@@ -86,3 +88,8 @@ def voice_kept_db(near, out, start, stop, rate=16000):
 def overdriven(audio):
     limit = 1.5 * audio.std()
     return limit * np.tanh(audio / limit)
+
+
+def streamed(far, mic, rate, **settings):
+    """What a stream gives, with no lining up and no look ahead."""
+    return cancel(far, mic, rate, line_up=False, **settings)

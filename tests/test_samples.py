@@ -10,8 +10,8 @@ import pytest
 import soundfile as sf
 from scipy.signal import stft
 
-from echocancel import EchoCanceller, cancel
-from tests.signals import ratio_db
+from echocancel import EchoCanceller
+from tests.signals import ratio_db, streamed
 
 SAMPLES = Path(__file__).parent.parent / "samples"
 TOLERANCE_DB = 2  # The CPU variants round differently, which moves a figure by up to 0.2 dB.
@@ -23,7 +23,7 @@ def read(name, part):
 
 def cleaned(name, **settings):
     rate = sf.info(SAMPLES / f"{name}_mic.wav").samplerate
-    return cancel(read(name, "far"), read(name, "mic"), rate, **settings), rate
+    return streamed(read(name, "far"), read(name, "mic"), rate, **settings), rate
 
 
 def voice_over_damage_db(near, out):

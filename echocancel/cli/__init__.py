@@ -2,7 +2,7 @@
 
 Those files import NumPy and the rest inside their functions, so that `--help` does not wait.
 
-May import: files, formats, live, live.host, _native.library
+May import: files, files.cleaning.summary, formats, live, live.host, _native.library
 """
 
 from typing import Annotated

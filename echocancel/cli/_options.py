@@ -53,7 +53,7 @@ LineUp = Annotated[
     typer.Option(
         "--line-up/--no-line-up",
         show_default=False,
-        help="Shift the far end if its echo is out of range. Default: on.",
+        help="Shift the far end if its echo is out of range, and look ahead. Default: on.",
     ),
 ]
 TailMs = Annotated[
@@ -90,7 +90,8 @@ Raw = Annotated[
     ),
 ]
 TwoPass = Annotated[
-    bool, typer.Option("--two-pass", help="Learn the room first, so that the first second is clean too.")
+    bool,
+    typer.Option("--two-pass", help="Look ahead with --no-line-up or on pipes too, as files do by default."),
 ]
 
 

@@ -13,7 +13,7 @@ from echocancel.cli._console import ending_on_closed_pipe, note, say, warn
 from echocancel.cli._progress import ProgressDisplay
 
 if TYPE_CHECKING:
-    from echocancel.files.summary import Summary
+    from echocancel.files.cleaning.summary import Summary
 
 _MAX_STEPS = 4  # on one line. `--json` has them all.
 
@@ -53,7 +53,7 @@ def process(
     """Remove the echo from a recording.
 
     FAR, MIC and OUT may each be a named pipe, or - for standard input or output. The output is then WAV, or
-    headerless with --raw. --two-pass and --report need FAR and MIC to be files.
+    headerless with --raw. --report needs FAR and MIC to be files.
     """
     from echocancel.files.processing import process_files
     from echocancel.formats.pipes import is_standard_output

@@ -2,10 +2,10 @@
 
 It does no audio input or output. Each profile has a folder.
 
-May import: engine.room.profile, engine.line.profile, engine.stages, _native
+May import: engine.reach, engine.room.profile, engine.line.profile, engine.stages, _native
 """
 
-from echocancel.engine.canceller import EchoCanceller, cancel
+from echocancel.engine.canceller import EchoCanceller
 from echocancel.engine.stats import Stats
 
-__all__ = ["EchoCanceller", "Stats", "cancel"]
+__all__ = ["EchoCanceller", "Stats"]

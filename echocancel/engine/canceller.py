@@ -8,12 +8,12 @@ import numpy as np
 
 from echocancel._limits import DEFAULT_MAX_DELAY_MS
 from echocancel._locks import Rank, fork_safe_lock
-from echocancel._samples import Bytes, from_pcm
+from echocancel._samples import Bytes
 from echocancel.engine import state_file
-from echocancel.engine.catching_up import CatchingUp
 from echocancel.engine.config import checked_config, checked_play_rate
 from echocancel.engine.microphones import Microphones
 from echocancel.engine.playback_queue import PlaybackQueue
+from echocancel.engine.reach.catching_up import CatchingUp
 from echocancel.engine.samples import as_float32, like
 from echocancel.engine.stages.filter_bank import hop_for
 from echocancel.engine.stages.pcm import to_floats, to_pcm
@@ -139,8 +139,9 @@ class EchoCanceller:
     def _keep_far_ahead(self) -> None:
         """Pass on queued frames early, if the far end is behind its echo or its faster clock soon will be."""
         queue, first, hop = self._queue, self._mics.paths[0], hop_for(self._config.sample_rate)
-        frames = self._catching_up.frames_behind(queue, first.stats().converged) // hop * hop
-        if not frames and queue.has_surplus():
+        converged = first.stats().converged
+        frames = self._catching_up.frames_behind(queue, converged, first.echo_path) // hop * hop
+        if converged and queue.has_surplus():  # Only a path that works shows that its drift is an echo's.
             frames = first.far_shortfall()
         if frames:
             early = queue.take(frames)
@@ -275,25 +276,3 @@ def process_pcm(canceller: EchoCanceller, far: np.ndarray, mic: np.ndarray) -> n
     shape = mic.shape
     with canceller._lock:
         return to_pcm(canceller._mics.process(far, to_floats(mic, shape)), shape)
-
-
-@overload
-def cancel(far: np.ndarray | Bytes, mic: np.ndarray, sample_rate: int, **settings: Any) -> np.ndarray: ...
-@overload
-def cancel(far: np.ndarray | Bytes, mic: Bytes, sample_rate: int, **settings: Any) -> bytes: ...
-def cancel(far: Any, mic: Any, sample_rate: int, **settings: Any) -> np.ndarray | bytes:
-    """Return the whole of `mic` without the echo of `far`, lined up with it.
-
-    The two have equal lengths. `settings` are EchoCanceller's; the channel counts come from the shapes.
-    """
-    for name, audio in ("far", far), ("mic", mic):
-        if isinstance(audio, np.ndarray) and audio.ndim == 2:
-            settings.setdefault(f"{name}_channels", audio.shape[1])
-    canceller = EchoCanceller(sample_rate, **settings)
-    heard = mic if isinstance(mic, np.ndarray) else from_pcm("mic", mic, canceller.mic_channels)
-    lag, body = canceller.latency_samples, canceller.process(far, heard)
-    end = canceller.process(
-        np.zeros((lag, canceller.far_channels)), np.zeros((lag, *heard.shape[1:]), heard.dtype)
-    )
-    out = np.concatenate([body, end])[lag:]
-    return out if heard is mic else out.tobytes()

@@ -1,5 +1,6 @@
 """One signal path for each microphone, of either profile, driven as one."""
 
+import copy
 import logging
 import sys
 from collections.abc import Callable
@@ -13,8 +14,8 @@ from numpy import empty, ndarray
 from echocancel._limits import LOUDEST
 from echocancel._native.border import Bound
 from echocancel.engine.config import Config
-from echocancel.engine.distant_echo import DistantEcho
 from echocancel.engine.line.profile import Line
+from echocancel.engine.reach.distant_echo import DistantEcho
 from echocancel.engine.room.profile import Room
 from echocancel.engine.stages.filter_bank import hop_for
 from echocancel.engine.stages.gain_control import GainControl
@@ -45,7 +46,8 @@ class Profile(Protocol):
 
     def stats(self) -> Stats: ...
 
-    def echo_path(self) -> np.ndarray: ...
+    def echo_path(self, channel: int = 0) -> np.ndarray:
+        """Return the impulse response from that channel of the far end."""
 
     def learned(self) -> Learned:
         """Return copies of what the next call in this room should start from."""
@@ -70,7 +72,7 @@ class Microphones:
     def process(self, far: ndarray, mic: ndarray) -> ndarray:
         """Take float32. Return (frames,) for one microphone, and (frames, channels) for several."""
         watch, frames = self._distant_echo, len(mic)
-        if frames > watch.until_review or frames > self._most_frames:
+        if frames > watch.until_tick or frames > self._most_frames:
             return self._in_parts(far, mic)
         watch.note(far, mic)
         if len(self.paths) == 1:
@@ -79,8 +81,8 @@ class Microphones:
                 self._mend(0, result, far, mic, out)
         else:
             out = self._run_each(far, mic)
-        if not watch.until_review:
-            watch.review(self.paths[0].stats())
+        if not watch.until_tick:
+            watch.tick(self.paths[0].stats(), self.paths[0].echo_path)
         if self._gain is not None:
             hops = self._gain.hops_in(frames)
             cues = [cast(Room, path).take_cues(hops) for path in self.paths]
@@ -91,7 +93,7 @@ class Microphones:
         """Reviews fall on fixed frames, so that their verdicts do not depend on the sizes of the chunks."""
         parts = list[ndarray]()
         while len(mic):
-            frames = min(self._distant_echo.until_review, self._most_frames)
+            frames = min(self._distant_echo.until_tick, self._most_frames)
             parts.append(self.process(far[:frames], mic[:frames]))
             far, mic = far[frames:], mic[frames:]
         return np.concatenate(parts)
@@ -100,18 +102,37 @@ class Microphones:
         """The first microphone's figures, with what is known of them all."""
         each = [path.stats() for path in self.paths]
         delay_ms = self._distant_echo.delay_ms(each[0])
+        if each[0].far_late and (delay_ms or 0) >= 0:  # It may be only the near voice, coming back.
+            each[0] = replace(each[0], status="searching", delay_ms=None, far_late=False)
         if (len(each), delay_ms, self._gain, self.bad_samples, far_underruns) == (1, None, None, 0, 0):
             return each[0]  # There is nothing to add, as in most calls.
         return replace(
             each[0],
             status=each[0].status if delay_ms is None else "uncancelled",
             uncancelled_delay_ms=delay_ms,
+            far_late=delay_ms is not None and delay_ms < 0,
             near_active=any(stats.near_active for stats in each),
             near_probability=max(stats.near_probability for stats in each),
             gain_db=0.0 if self._gain is None else self._gain.gain_db,
             bad_samples=self.bad_samples,
             far_underruns=far_underruns,
         )
+
+    def rewound(self, frames: int) -> "Microphones":
+        """Return new ones that know the room and the voice's level, as drift had placed it `frames` ago."""
+        twin = Microphones(self._config)
+        for theirs, ours in zip(twin.paths, self.paths, strict=True):
+            learned = ours.learned()
+            if "drift" in learned and learned["delay_samples"] >= 0:
+                slide = min(
+                    learned["drift"] * frames, max(learned["offset_samples"], 0), learned["delay_samples"]
+                )
+                learned |= {name: learned[name] - slide for name in ("offset_samples", "delay_samples")}
+            theirs.restore(learned)
+        if self._gain is not None:
+            twin._gain = copy.deepcopy(self._gain)
+            twin._gain.start_hop()
+        return twin
 
     def _run_each(self, far: ndarray, mic: ndarray) -> ndarray:
         outs = empty(mic.shape[::-1], FLOAT32)

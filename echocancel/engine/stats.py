@@ -37,7 +37,9 @@ class Stats:
     """
 
     far_late: bool = False
-    """Whether the far end arrives after its own echo, which then stays. `delay_ms` is negative."""
+    """Whether the far end arrives after its own echo, which then stays. The near voice coming back
+    in the far end does not count.
+    """
 
     bad_samples: int = 0
     """Samples that were NaN, infinite or huge, and were replaced with silence."""

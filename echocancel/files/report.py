@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from echocancel.files.measuring import Timeline
-from echocancel.files.summary import Summary
+from echocancel.files.cleaning.measuring import Timeline
+from echocancel.files.cleaning.summary import Summary
 from echocancel.formats.writing import replacing_file
 
 if TYPE_CHECKING:

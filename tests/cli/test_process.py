@@ -50,7 +50,7 @@ def test_a_warning_comes_with_its_remedy_in_words_and_in_json(command):
         ("far.wav mic.wav out.wav --mic-track 2", "no audio track 2"),
         ("far.wav mic.wav out.wav --raw s16le", "FORMAT,RATE,CHANNELS"),
         ("far.wav mic.wav out.pcm --raw s16le,8000,1", "make them agree"),
-        ("far.wav - out.wav --two-pass", "--two-pass needs files"),
+        ("far.wav - out.wav --report run.png", "--report needs files"),
         ("- mic.wav out.wav --report a.png", "--report needs files"),
         ("far.wav mic.wav out.wav --state -", "only the audio can go to a pipe"),
         ("far.wav ./- out.wav", "no such file"),
@@ -82,7 +82,10 @@ def test_the_summary_shows_a_step_and_the_picture_marks_it_and_the_echo_that_sta
     save("far.wav", lost(far, 6, 4)), save("mic.wav", mic)
     done = command("process", "far.wav", "mic.wav", "out.wav", "--report", "run.svg")
     assert re.search(r"steps +\+4000 ms at [5-9]\.\d s\n", done.out) and "but not everywhere" in done.out
-    assert re.search(r"warning: the far end seems to lack audio from [56]\.\d to (9|10)\.\d s", done.err)
+    assert re.search(
+        r"warning: the far end seems to lack the audio .* from [56]\.\d to (9|10)\.\d s",
+        done.err,
+    )
     assert all(words in (tmp_path / "run.svg").read_text() for words in ("+4000 ms", ">echo stays<"))
 
 
@@ -181,4 +184,4 @@ def test_files_that_may_not_be_lined_up_are_cancelled_as_they_are_with_a_warning
         save(f"{name}.wav", audio)
     summary = json.loads(command("process", "far.wav", "mic.wav", "out.wav", "--no-line-up", "--json").out)
     assert (summary["shift_ms"], [warning["code"] for warning in summary["warnings"]]) == (0, [code])
-    assert np.array_equal(load("out.wav"), cancel(ends["far"], ends["mic"], 16000))
+    assert np.array_equal(load("out.wav"), cancel(ends["far"], ends["mic"], 16000, line_up=False))

@@ -6,8 +6,8 @@ import subprocess
 import numpy as np
 from scipy.io import wavfile
 
-from echocancel import cancel
 from tests.files.calls import RATE, call, contents, save
+from tests.signals import streamed
 
 FAR, MIC = (np.rint(audio * 32767).astype(np.int16) for audio in call(2))
 BINARY = {"stdin": subprocess.PIPE, "text": False, "bufsize": 0}
@@ -17,7 +17,7 @@ def test_a_pipe_is_cleaned_as_it_arrives_until_its_reader_leaves(start):
     process = start("process", "-", "-", "-", "--raw", "s16le,16000,2", "--far-channel", "1", **BINARY)
     process.stdin.write(np.c_[FAR, MIC][: RATE // 2].tobytes())
     early = io.BufferedReader(process.stdout).read(2 * 4 * RATE // 10)  # and closes it
-    assert early == cancel(FAR, MIC, RATE).tobytes()[: len(early)] != b""
+    assert early == streamed(FAR, MIC, RATE).tobytes()[: len(early)] != b""
     process.stdin.write(np.c_[FAR, MIC][RATE // 2 : RATE].tobytes())
     assert process.wait(60) == 141  # with its input still open
     assert b"rror" not in process.stderr.read()
@@ -30,7 +30,7 @@ def test_wav_on_standard_output_has_its_length_and_the_summary_goes_elsewhere(st
         open(tmp_path / "out", "wb") as out,
     ):
         errors = start("process", "far.wav", "-", "-", "--json", stdin=mic, stdout=out).communicate()[1]
-    assert np.array_equal(wavfile.read(tmp_path / "out")[1], cancel(FAR, MIC, RATE))
+    assert np.array_equal(wavfile.read(tmp_path / "out")[1], streamed(FAR, MIC, RATE))
     assert json.loads(errors.splitlines()[-1])["output"] == "-"
 
 

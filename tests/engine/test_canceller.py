@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from echocancel import EchoCanceller, cancel
-from tests.signals import echo, noise, ratio_db, speech
+from echocancel import EchoCanceller
+from tests.signals import echo, noise, ratio_db, speech, streamed
 
 RATE = 16000
 END = slice(3 * RATE, None)
@@ -83,7 +83,7 @@ def test_output_has_the_microphones_sample_type(call, dtype, scale):
 
 def test_int16_clips_and_does_not_wrap():
     square = np.where(np.arange(RATE) % 160 < 80, 32767, -32768).astype(np.int16)
-    out = cancel(0 * square, square, RATE)  # the high-pass overshoots on each edge
+    out = streamed(0 * square, square, RATE)  # the high-pass overshoots on each edge
     assert out.max() == 32767
     assert (np.sign(out) == np.sign(square))[np.arange(RATE) % 80 < 20].all()
 
@@ -97,8 +97,8 @@ def test_views_and_read_only_arrays_work(call, whole):
 def test_each_microphone_is_cleaned_as_it_would_be_alone(call):
     far, mic = call
     mics = np.c_[mic, echo(np.random.default_rng(3), far, delay_ms=300)]
-    alone = np.c_[cancel(far, mics[:, 0], RATE), cancel(far, mics[:, 1], RATE)]
-    assert np.array_equal(cancel(far, mics, RATE), alone)
+    alone = np.c_[streamed(far, mics[:, 0], RATE), streamed(far, mics[:, 1], RATE)]
+    assert np.array_equal(streamed(far, mics, RATE), alone)
 
 
 @pytest.mark.parametrize("value", [np.nan, np.inf, -1e30, 1e300, 500])

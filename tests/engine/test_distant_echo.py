@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 from echocancel import EchoCanceller
-from echocancel.engine.distant_echo import DistantEcho
+from echocancel.engine.reach.distant_echo import DistantEcho
 from tests.signals import echo, noise, speech
 
 RATE = 8000
 FAR, NEAR = np.split(speech(np.random.default_rng(0), 60, RATE), 2)  # one voice, with other words
-ECHO = echo(np.random.default_rng(1), FAR, RATE, delay_ms=0, rt60=0.03)
+ECHO = echo(np.random.default_rng(1), FAR, RATE, delay_ms=0, rt60=0.1)
 HISS = noise(np.random.default_rng(2), len(FAR), -65)
 TIME = np.arange(len(FAR)) / RATE
 
@@ -37,10 +37,11 @@ def uncancelled(seen):
 @pytest.mark.parametrize("profile", ["room", "line"])
 @pytest.mark.parametrize("delay", [-10, -1.5, -0.1, 1.8, 11.4])
 def test_it_says_which_way_and_how_far_off_the_echo_is(profile, delay):
-    due = round(abs(delay)) + 6
+    due = round(delay) + 6 if delay > 0 else round(-2 * delay) + 8  # An early one must be proven too.
     seen = each_second(FAR, later(ECHO, delay) + NEAR / 2 + HISS, due + 2, profile=profile)
     assert all(uncancelled(seen)[due:])
     assert seen[-1].uncancelled_delay_ms == pytest.approx(1000 * delay, abs=20)
+    assert seen[-1].far_late == (delay < 0)
 
 
 @pytest.mark.parametrize(("max_delay_ms", "delay"), [(0, 1), (5000, 15)])
@@ -111,7 +112,7 @@ TUNE = chord(30, 0.25, [220, 277, 330, 440])
 )
 def test_it_never_fires_on_a_headset_or_an_echo_in_reach(profile, far, mic):
     seen = each_second(far, mic + HISS, 16, profile=profile)
-    assert not any(uncancelled([stats for stats in seen if not stats.far_late]))  # that is the profile's own
+    assert not any(uncancelled(seen))
 
 
 def test_it_changes_no_output_and_survives_any_chunks_and_a_pickle():
@@ -122,7 +123,7 @@ def test_it_changes_no_output_and_survives_any_chunks_and_a_pickle():
         outs.append(pieced.process(far[part], mic[part]))
     assert np.array_equal(whole.process(far, mic), np.concatenate(outs))
     assert whole.stats == pieced.stats and whole.stats.status == "uncancelled"
-    with patch("echocancel.engine.distant_echo._REVIEW_MS", 1e9), patch.object(DistantEcho, "note"):
+    with patch("echocancel.engine.reach.distant_echo._REVIEW_MS", 1e9), patch.object(DistantEcho, "note"):
         assert np.array_equal(EchoCanceller(RATE).process(far, mic), np.concatenate(outs))
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import soxr
 
-from echocancel import EchoCanceller, cancel
-from tests.signals import echo, noise, removed, speech
+from echocancel import EchoCanceller
+from tests.signals import echo, noise, removed, speech, streamed
 
 RATE = 16000
 
@@ -33,7 +33,7 @@ def test_bytes_are_16_bit_pcm_and_come_back_as_bytes(call, kind):
     out = canceller.capture(kind(mic.tobytes()))
     assert type(out) is bytes
     assert out == EchoCanceller(RATE).process(far, mic).tobytes()
-    assert cancel(kind(far.tobytes()), kind(mic.tobytes()), RATE) == cancel(far, mic, RATE).tobytes()
+    assert streamed(kind(far.tobytes()), kind(mic.tobytes()), RATE) == streamed(far, mic, RATE).tobytes()
 
 
 @pytest.mark.parametrize("rate", [22050, 24000, 48000])

@@ -7,7 +7,8 @@ import soundfile as sf
 
 from echocancel.files.processing import process_files
 from echocancel.files.settings import Settings
-from echocancel.formats.reading import Reader, open_recording
+from echocancel.formats.reader import Reader
+from echocancel.formats.reading import open_recording
 from tests.signals import echo, noise, ratio_db, speech
 
 RATE = 16000

@@ -1,18 +1,12 @@
 import numpy as np
 import pytest
 
-from echocancel.files.processing import process_files
-from echocancel.files.settings import Settings
 from tests.files.calls import RATE, call, clean, gained, lost
-from tests.formats.inputs import needs_pipes, piped
+from tests.files.pipes import through_a_pipe
+from tests.formats.inputs import needs_pipes
+from tests.signals import echo, noise, voice
 
 FAR, MIC = call(20)
-
-
-def through_a_pipe(folder, far, mic):
-    both = np.c_[np.pad(far, (0, len(mic)))[: len(mic)], mic].astype(np.float32)
-    pipe = piped(folder / "pipe", both.tobytes(), 1 << 16)
-    return process_files(pipe, pipe, folder / "out.wav", Settings(far_channel=1, raw="f32le,16000,2"))
 
 
 def assert_warns(summary, code, *spans):
@@ -27,16 +21,16 @@ def assert_warns(summary, code, *spans):
     ("far", "mic", "code", "span"),
     [
         (FAR, lost(MIC, 12, 0.3), "far_late", (12, 19.4)),
-        (FAR, gained(lost(MIC, 6, 1), 9, 1), "far_late", (6, 9)),
+        (FAR, gained(lost(MIC, 6, 1), 9, 1), "echo_left", (6, 9)),
         (FAR, gained(MIC, 12, 25), "delay_out_of_range", (37, 45)),
         (FAR, gained(MIC, 0, 3), "delay_out_of_range", (3, 23)),
     ],
-    ids=["to the end", "for three seconds", "much later", "from the start"],
+    ids=["to the end", "too briefly to prove why", "much later", "from the start"],
 )
 def test_pipes_that_lose_step_say_where_the_echo_stays(tmp_path, far, mic, code, span):
     summary = through_a_pipe(tmp_path, far, mic)
     assert_warns(summary, code, span)
-    assert "save both ends to files" in summary.warnings[0].remedy
+    assert code == "echo_left" or "save both ends to files" in summary.warnings[0].remedy
 
 
 @needs_pipes
@@ -52,6 +46,36 @@ def test_a_pipe_with_double_talk_and_a_step_that_is_followed_has_no_warning(tmp_
 )
 def test_the_echo_of_what_the_far_end_lacks_is_named(tmp_path, far, span):
     assert_warns(clean(tmp_path, far, MIC)[0], "echo_left", span)
+
+
+def zeroed(audio, start, stop):
+    return audio * (np.abs(np.arange(len(audio)) / RATE - (start + stop) / 2) > (stop - start) / 2)
+
+
+WIRE = np.pad(FAR / 3, (400, 0))[: len(FAR)] + noise(np.random.default_rng(0), len(FAR), -75)
+
+
+@needs_pipes
+@pytest.mark.parametrize("run", [lambda *given: clean(*given)[0], through_a_pipe], ids=["files", "a pipe"])
+@pytest.mark.parametrize("mic", [MIC, WIRE], ids=["a room", "a wire"])
+@pytest.mark.parametrize("span", [(8, 12), (10, 20)], ids=["for 4 s", "from halfway"])
+def test_silence_in_place_of_the_far_end_is_named(tmp_path, run, mic, span):
+    assert_warns(run(tmp_path, zeroed(FAR, *span), mic), "echo_left", span)
+
+
+def test_a_far_end_that_stops_in_a_pause_is_known_by_its_room(tmp_path):
+    far = zeroed(FAR, 9, 11)
+    mic = echo(np.random.default_rng(0), far) + noise(np.random.default_rng(1), len(far), -75)
+    assert_warns(clean(tmp_path, zeroed(far, 10, 20), mic)[0], "echo_left", (11, 20))
+
+
+@pytest.mark.parametrize("rt60", [0.0001, 0.25], ids=["a wire", "a room"])
+@pytest.mark.parametrize("answer", [7, 8.6], ids=["interrupted", "answered"])
+def test_a_far_end_that_is_cut_short_for_a_voice_is_not_named(tmp_path, rt60, answer):
+    rng, far = np.random.default_rng(0), zeroed(FAR, 8, 14)
+    near = np.pad(echo(rng, voice(5, -24), delay_ms=0), (round(answer * RATE), 20 * RATE))[: len(far)]
+    mic = echo(rng, far, rt60=rt60) + near + noise(rng, len(far), -75)
+    assert clean(tmp_path, far, mic)[0].warnings == ()
 
 
 def test_a_voice_after_a_far_end_that_has_finished_is_no_echo(tmp_path):

@@ -13,12 +13,12 @@ from hypothesis import strategies as st
 from scipy.io import wavfile
 
 from echocancel import EchoCanceller, cancel
-from echocancel.files.measuring import Timeline
+from echocancel.files.cleaning.measuring import Timeline
 from echocancel.files.processing import process_files
 from echocancel.files.settings import Settings
 from tests.files.calls import DELAY_MS, RATE, call, clean, contents, load, removed_at_end, save
 from tests.formats.inputs import needs_pipes, piped
-from tests.signals import noise, ratio_db
+from tests.signals import noise, ratio_db, streamed
 
 FAR, MIC = call()
 seeded = settings(max_examples=40, deadline=None, derandomize=True, database=None)
@@ -27,17 +27,36 @@ seeded = settings(max_examples=40, deadline=None, derandomize=True, database=Non
 @pytest.mark.parametrize(
     "chosen", [{}, {"profile": "line"}, {"suppression": "off", "tail_ms": 100, "max_delay_ms": 300}]
 )
-def test_the_file_equals_the_stream(tmp_path, chosen):
-    assert np.array_equal(clean(tmp_path, FAR, MIC, **chosen)[1], cancel(FAR, MIC, RATE, **chosen))
+def test_without_lining_up_the_file_equals_the_stream(tmp_path, chosen):
+    canceller = EchoCanceller(RATE, **chosen)
+    lag = canceller.latency_samples
+    stream = canceller.process(np.pad(FAR, (0, lag)), np.pad(MIC, (0, lag)))[lag:]
+    assert np.array_equal(clean(tmp_path, FAR, MIC, line_up=False, **chosen)[1], stream)
+    assert np.array_equal(cancel(FAR, MIC, RATE, line_up=False, **chosen), stream)
 
 
-def test_bad_samples_are_treated_as_the_stream_treats_them(tmp_path):
+@pytest.mark.parametrize("line_up", [True, False])
+@pytest.mark.parametrize("late", [-2.5, 0, 0.3])
+def test_cancel_gives_the_same_samples_as_the_command(tmp_path, late, line_up):
+    mic = np.pad(MIC, (max(round(-late * RATE), 0), 0))[max(round(late * RATE), 0) :]
+    out = cancel(FAR, mic, RATE, line_up=line_up)
+    assert np.array_equal(out, clean(tmp_path, FAR, mic, line_up=line_up)[1])
+    assert not line_up or ratio_db(mic[RATE:], out[RATE:]) > 30
+
+
+def test_cancel_logs_echo_that_stays_and_nothing_for_a_headset(caplog):
+    cancel(FAR, call(seed=3)[0], RATE)
+    cancel(FAR[: 3 * RATE], MIC, RATE)
+    assert [record.code for record in caplog.records] == ["echo_left"]
+
+
+def test_bad_samples_are_treated_as_cancel_treats_them(tmp_path):
     far, mic = FAR.copy(), MIC.copy()
     far[RATE : RATE + 5] = mic[2 * RATE : 2 * RATE + 5] = np.nan, -np.inf, 1e30, 8.5, 7.5
     assert np.array_equal(clean(tmp_path, far, mic)[1], cancel(far, mic, RATE))
 
 
-def test_a_16_bit_file_equals_the_16_bit_stream(tmp_path):
+def test_a_16_bit_file_equals_16_bit_arrays(tmp_path):
     far, mic = (np.rint(x * 32767).astype(np.int16) for x in (FAR, MIC))
     paths = [save(tmp_path / name, x, subtype="PCM_16") for name, x in (("far.wav", far), ("mic.wav", mic))]
     process_files(*paths, tmp_path / "out.wav", Settings())
@@ -50,7 +69,7 @@ def test_a_16_bit_file_equals_the_16_bit_stream(tmp_path):
     channels=st.tuples(st.integers(1, 2), st.integers(1, 3)),
     rate=st.sampled_from([8000, 11025, RATE, 44100]),
 )
-def test_any_shapes_and_lengths_equal_the_stream(tmp_path_factory, frames, channels, rate):
+def test_any_shapes_and_lengths_equal_cancel(tmp_path_factory, frames, channels, rate):
     rng = np.random.default_rng(frames)
     far, mic = (
         rng.uniform(-0.3, 0.3, shape).astype(np.float32) for shape in zip(frames, channels, strict=True)
@@ -128,14 +147,11 @@ def test_the_summary_agrees_with_the_audio_and_leaves_out_the_near_voice(tmp_pat
     assert summary.delay_ms == pytest.approx(DELAY_MS, abs=10)
 
 
-def test_two_passes_clean_the_first_second(tmp_path):
-    once, twice = (clean(tmp_path, FAR, MIC, suppression="off", two_pass=flag)[1] for flag in (False, True))
-    assert ratio_db(once[:RATE], twice[:RATE]) > 6
-
-
 def test_a_saved_state_starts_the_next_run_converged(tmp_path):
     state = tmp_path / "room.npz"
-    cold, warm = (clean(tmp_path, FAR, MIC, suppression="off", state=state)[1] for _ in range(2))
+    cold, warm = (
+        clean(tmp_path, FAR, MIC, suppression="off", state=state, line_up=False)[1] for _ in range(2)
+    )
     assert ratio_db(cold[:RATE], warm[:RATE]) > 6
 
 
@@ -162,7 +178,7 @@ def test_both_ends_in_one_headerless_pipe_equal_the_stream(tmp_path, frames):
     pipe = piped(tmp_path / "pipe", np.c_[FAR, MIC][:frames].tobytes())
     process_files(pipe, pipe, tmp_path / "out.wav", Settings(far_channel=1, raw="f32le,16000,2"))
     assert np.array_equal(
-        wavfile.read(tmp_path / "out.wav")[1].ravel(), cancel(FAR[:frames], MIC[:frames], RATE)
+        wavfile.read(tmp_path / "out.wav")[1].ravel(), streamed(FAR[:frames], MIC[:frames], RATE)
     )
 
 
@@ -180,7 +196,7 @@ def test_one_program_may_write_both_pipes_in_any_order(tmp_path):
     with ThreadPoolExecutor(1) as background:
         heard = background.submit(other_program)
         summary = process_files(far, mic, out, Settings(raw="f32le,16000,1"))
-    assert heard.result() == cancel(FAR, MIC, RATE).tobytes()
+    assert heard.result() == streamed(FAR, MIC, RATE).tobytes()
     assert summary.delay_ms == pytest.approx(DELAY_MS, abs=10) and summary.echo_removed_db > 15
 
 

@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 from scipy.signal import butter, lfilter
 
-from echocancel.formats.reading import Reader, open_recording
+from echocancel.formats.reader import Reader
+from echocancel.formats.reading import open_recording
 from tests.files.calls import RATE, read_all
 from tests.signals import at_level, ratio_db
 

@@ -11,7 +11,8 @@ import soxr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from echocancel.formats.reading import Reader, open_recording
+from echocancel.formats.reader import Reader
+from echocancel.formats.reading import open_recording
 from tests.files.calls import RATE, read_all, save
 from tests.formats.inputs import HISS, encoded, error_db, flipped, needs_ffmpeg, read_with_losses, refusal
 from tests.signals import ratio_db

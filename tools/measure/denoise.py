@@ -49,7 +49,7 @@ SUPPRESSORS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "Untouched": lambda mic: mic,
     "WebRTC": _webrtc,
     "RNNoise": _rnnoise,
-    "echocancel": lambda mic: cancel(0 * mic, mic, WIDEBAND, noise_suppression=True),
+    "echocancel": lambda mic: cancel(0 * mic, mic, WIDEBAND, line_up=False, noise_suppression=True),
 }
 
 

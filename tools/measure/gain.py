@@ -41,14 +41,16 @@ def _webrtc(far: np.ndarray, mic: np.ndarray) -> np.ndarray:
 def _ours_then_webrtc(far: np.ndarray, mic: np.ndarray) -> np.ndarray:
     from pywebrtc_audio import GainController
 
-    return GainController(WIDEBAND).process(cancel(far, mic, WIDEBAND))
+    return GainController(WIDEBAND).process(cancel(far, mic, WIDEBAND, line_up=False))
 
 
 CHAINS: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
-    "echocancel, no gain control": partial(cancel, sample_rate=WIDEBAND),
+    "echocancel, no gain control": partial(cancel, sample_rate=WIDEBAND, line_up=False),
     "WebRTC's AEC3 and AGC2": _webrtc,
     "echocancel, then AGC2": _ours_then_webrtc,
-    "echocancel, `gain_control=True`": partial(cancel, sample_rate=WIDEBAND, gain_control=True),
+    "echocancel, `gain_control=True`": partial(
+        cancel, sample_rate=WIDEBAND, line_up=False, gain_control=True
+    ),
 }
 
 

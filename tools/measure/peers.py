@@ -122,5 +122,5 @@ def cancellers(peers: Iterable[str], suppressions: Iterable[str]) -> dict[str, C
         else:
             script.note(f"{label} is left out, as it is not installed: {remedy}")
     for level in suppressions:
-        chosen[f"echocancel, {level}"] = partial(echocancel.cancel, suppression=level)
+        chosen[f"echocancel, {level}"] = partial(echocancel.cancel, line_up=False, suppression=level)
     return chosen

@@ -55,7 +55,7 @@ class Line:
             near_probability=float(near_active),
         )
 
-    def echo_path(self) -> np.ndarray:
+    def echo_path(self, channel: int = 0) -> np.ndarray:
         return np.concatenate(
             [np.zeros(self.stages.window.now[0]["offset"], np.float32), self.stages.filter.main]
         )

@@ -91,9 +91,9 @@ class Room:
             far_late=state in EARLY,
         )
 
-    def echo_path(self) -> np.ndarray:
+    def echo_path(self, channel: int = 0) -> np.ndarray:
         s = self.stages
-        weights = dense_weights(s.subtractor, bin_count(s.framing.bank))[:, 0]
+        weights = dense_weights(s.subtractor, bin_count(s.framing.bank))[:, channel]
         used = np.flatnonzero(weights.any(axis=0)).max(initial=0) + 1
         taps = max(used, GROUP * s.subtractor.tail)
         return impulse_response(s.framing.bank, weights[:, :taps], s.aligner.offset)

@@ -107,6 +107,10 @@ class GainControl:
         """The gain for the voice, before the limiter."""
         return float(self._run.state.now[0]["gain_db"])
 
+    def start_hop(self) -> None:
+        """The next frame begins a hop, as the first of a new call does."""
+        self._run.state.now["filled"] = 0
+
     def hops_in(self, frames: int) -> int:
         """Return how many hops end within the next `frames`."""
         state = self._run.state

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from echocancel.engine.reach.causality import present
 from echocancel.engine.stages.wide_search import FINGERPRINT, Correlation, compare_in_step, correlate
 from echocancel.files.lining_up.tape import Tape
 
@@ -51,6 +52,7 @@ class Stretch(NamedTuple):
     lag: int
     since: int  # the likeliest time at which this lag took over from the one before, up to `start`
     sounding: int = 0  # the fingerprints in it in which both ends have sound
+    present: bytes = b""  # for each, whether the far end is in the microphone there
     clear: tuple[tuple[int, int], ...] = ()  # the first and the last part in which its echo is plain
 
 
@@ -168,7 +170,9 @@ class _Section:
         votes = sums[length:] - sums[:-length]
         plain = stretch.start + np.flatnonzero(votes >= votes.max() - abs(votes.max()) / 2)
         clear = tuple((start, start + length) for start in sorted({int(plain[0]), int(plain[-1])}))
-        return stretch._replace(sounding=int(np.count_nonzero(compared.bits[part])), clear=clear)
+        sounding = int(np.count_nonzero(compared.bits[part]))
+        found = present(self._far[stretch.lag :][part], self._mic[part])
+        return stretch._replace(sounding=sounding, present=found.tobytes(), clear=clear)
 
     def _with_faint_echoes(self, path: _Path) -> _Path:
         """An echo can be too faint to gain anything, and yet show over the whole of a gap in the path."""

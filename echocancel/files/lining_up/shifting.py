@@ -8,14 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from echocancel.files.lining_up.survey import Piece
+from echocancel.files.lining_up.pieces import MOST_DRIFT, ROUGH_MS, Piece
 from echocancel.files.lining_up.tape import Tape
-from echocancel.formats.reading import Reader
+from echocancel.formats.reader import Reader
 
 _LEAST_STEP_MS = 20.0  # a smaller step may be only another reflection becoming the strongest
-_MOST_DRIFT = 1e-3  # by which the delay may also have moved, while there was no echo to follow
-_EXACT_MS, _ROUGH_MS = 2.0, 20.0  # a delay that is out of range by less than its error may be within it
 _MARGIN_MS = 100.0  # a new shift leaves this much delay, as room for drift and for sound before the peak
+_LEAST_RANGE_MS = 15.0  # in which an echo can be kept, with a margin on either side
 _LEAST_MARGIN_MS = 10.0  # once the far end has been moved, it is moved again before less than this is left
 # The echo of far end that is skipped cannot be cancelled, so in mid-sound a shift makes only this much room.
 _ROOM_TO_DRIFT_MS = 200.0
@@ -38,8 +37,8 @@ NO_SHIFT = (Shift(0.0, 0.0),)
 
 
 def is_step(before: Piece, after: Piece) -> bool:
-    errors = sum(_ROUGH_MS for piece in (before, after) if not piece.exact)
-    drift_ms = 1000 * _MOST_DRIFT * (after.start - before.end)
+    errors = sum(ROUGH_MS for piece in (before, after) if not piece.exact)
+    drift_ms = 1000 * MOST_DRIFT * (after.start - before.end)
     return abs(after.first_ms - before.last_ms) > _LEAST_STEP_MS + errors + drift_ms
 
 
@@ -51,21 +50,32 @@ def find_steps(pieces: Sequence[Piece]) -> tuple[Step, ...]:
     )
 
 
-def plan_shifts(pieces: Sequence[Piece], max_delay_ms: float) -> tuple[Shift, ...]:
+def plan_shifts(pieces: Sequence[Piece], returns: Sequence[Piece], max_delay_ms: float) -> tuple[Shift, ...]:
     """The far end is moved only when the echo would leave the range. The first shift holds from the start."""
-    shifts, before = list(NO_SHIFT), None
+    shifts, before, range_ms = list(NO_SHIFT), None, min([max_delay_ms, *_leads(pieces, returns)])
     for run in _runs(pieces):
         for index, piece in enumerate(run):
             shift = shifts[-1].ms
             # Before the first echo, a shift costs nothing. So it is made then, if drift will call for one.
-            if not all(_fits(one, shift, max_delay_ms) for one in ([piece] if before else run)):
+            longest_ms = range_ms if shift else max_delay_ms
+            if not all(_fits(one, shift, longest_ms) for one in ([piece] if before else run)):
                 if before is None:
-                    shifts = [Shift(0.0, _covering(run, max_delay_ms, max_delay_ms))]
+                    shifts = [Shift(0.0, _covering(run, range_ms, range_ms))]
                 else:
                     ahead = run[index:]
-                    shifts.append(_next_shift(shifts[-1], before, ahead, not index, max_delay_ms))
+                    shifts.append(_next_shift(shifts[-1], before, ahead, not index, range_ms))
             before = piece
     return tuple(shifts)
+
+
+def _leads(pieces: Sequence[Piece], returns: Sequence[Piece]) -> Iterator[float]:
+    """How far each return lies before the echo beside it. A longer delay would bring it in range."""
+    starts = [piece.start for piece in pieces]
+    for back in returns if pieces else ():
+        index = bisect_right(starts, back.start)
+        echo_ms = pieces[index - 1].last_ms if index else pieces[0].first_ms
+        if (lead_ms := echo_ms - back.first_ms) > _LEAST_RANGE_MS:
+            yield lead_ms
 
 
 def shift_at(shifts: Sequence[Shift], times: Iterable[float]) -> list[float]:
@@ -81,8 +91,8 @@ def _runs(pieces: Sequence[Piece]) -> Iterator[Sequence[Piece]]:
 
 
 def _fits(piece: Piece, shift_ms: float, max_delay_ms: float) -> bool:
-    error = _EXACT_MS if piece.exact else _ROUGH_MS
-    margin = min(_LEAST_MARGIN_MS, max_delay_ms / 4) if shift_ms else -error
+    """A delay that is out of range by less than its error may be within it."""
+    margin = min(_LEAST_MARGIN_MS, max_delay_ms / 4) if shift_ms else -piece.error_ms
     return all(margin <= ms - shift_ms <= max_delay_ms - margin for ms in (piece.first_ms, piece.last_ms))
 
 

@@ -8,7 +8,8 @@ from pathlib import Path
 from echocancel._limits import MAX_FAR_CHANNELS, MAX_PLAY_RATE, MIN_PLAY_RATE
 from echocancel.formats.pipes import Tap
 from echocancel.formats.raw import RawFormat
-from echocancel.formats.reading import Reader, open_recording
+from echocancel.formats.reader import Reader
+from echocancel.formats.reading import open_recording
 from echocancel.formats.recording import TrackChoice
 from echocancel.formats.sources import open_sources
 from echocancel.live.host.connection import Connection

@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 
 from echocancel.calls.session_files import FAR, MIC, REPLAY, START, Session, SessionFiles, check_folder
-from echocancel.formats.reading import Losses
+from echocancel.formats.reader import Losses
 from echocancel.formats.writing import same_file
 from echocancel.live.config import LiveConfig
 from echocancel.live.host.connection import Connection, check_writable

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from echocancel import EchoCanceller, cancel
+from echocancel import EchoCanceller
 from echocancel.filters import misalignment_db
 from tests.engine.line.lines import RATE, hiss, hybrid, line, span, through
-from tests.signals import echo, noise, ratio_db, speech
+from tests.signals import echo, noise, ratio_db, speech, streamed
 
 
 def removed(canceller, far, returned, near):
@@ -153,7 +153,7 @@ def test_cleans_each_microphone_and_refuses_a_second_far_channel():
     rng = np.random.default_rng(13)
     far = hiss(rng, 2)
     mics = np.column_stack([through(hybrid(rng, ms), far) for ms in (10, 300)])
-    out = cancel(far, mics, RATE, profile="line", suppression="off")
+    out = streamed(far, mics, RATE, profile="line", suppression="off")
     assert all(ratio_db(mics[span(1.5), i], out[span(1.5), i]) > 30 for i in range(2))
     with pytest.raises(ValueError, match="one far channel"):
         line(far_channels=2)

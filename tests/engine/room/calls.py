@@ -4,8 +4,7 @@ import numpy as np
 import soxr
 from scipy.signal import lfilter
 
-from echocancel import cancel
-from tests.signals import noise
+from tests.signals import noise, streamed
 
 RATE = 16000
 
@@ -18,7 +17,7 @@ def clock(audio):
 def run(far, sound, suppression="off", noise_dbfs=-72, **settings):
     """Return the microphone and the output. By default the filters work alone, so nothing hides a miss."""
     mic = np.float32(sound + noise(np.random.default_rng(0), len(sound), noise_dbfs))
-    return mic, cancel(np.float32(far), mic, RATE, suppression=suppression, **settings)
+    return mic, streamed(np.float32(far), mic, RATE, suppression=suppression, **settings)
 
 
 def on_another_clock(audio, ppm):

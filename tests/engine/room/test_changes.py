@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import soxr
 
-from echocancel import EchoCanceller, cancel
-from tests.signals import echo, noise, ratio_db, removed, speech, voice, voice_kept_db
+from echocancel import EchoCanceller
+from tests.signals import echo, noise, ratio_db, removed, speech, streamed, voice, voice_kept_db
 
 RATES = pytest.mark.parametrize("rate", [8000, 16000, 48000])
 RATE = 16000
@@ -26,7 +26,7 @@ def hissing(sound):
 
 def run(far, sound, rate=RATE, suppression="off"):
     mic = hissing(sound)
-    return mic, cancel(far, mic, rate, suppression=suppression)
+    return mic, streamed(far, mic, rate, suppression=suppression)
 
 
 def stats_each_second(far, sound):

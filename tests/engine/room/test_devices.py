@@ -5,9 +5,9 @@ import pytest
 import soxr
 from scipy.signal import butter, fftconvolve, sosfilt
 
-from echocancel import EchoCanceller, cancel
+from echocancel import EchoCanceller
 from tests.engine.room.calls import RATE, clock, over_seeds, run
-from tests.signals import at_level, echo, noise, removed, speech, voice, voice_kept_db
+from tests.signals import at_level, echo, noise, removed, speech, streamed, voice, voice_kept_db
 
 
 def gate(audio, starts, seconds):
@@ -114,7 +114,7 @@ def test_a_step_after_a_long_drift_is_followed(at, step_ms):
     sound[at * rate :] = np.roll(sound, step_ms * rate // 1000)[at * rate :]
     mic = sound + noise(rng, len(far), -72)
     assert (
-        removed(mic, cancel(far, mic, rate, suppression="off", max_delay_ms=460), at + 6, at + 9, rate) > 28
+        removed(mic, streamed(far, mic, rate, suppression="off", max_delay_ms=460), at + 6, at + 9, rate) > 28
     )
 
 

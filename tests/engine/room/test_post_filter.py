@@ -7,9 +7,9 @@ import pytest
 import soxr
 from scipy.signal import welch
 
-from echocancel import EchoCanceller, cancel
+from echocancel import EchoCanceller
 from tests.engine.room.calls import over_seeds, run
-from tests.signals import echo, noise, overdriven, ratio_db, removed, speech, voice, voice_kept_db
+from tests.signals import echo, noise, overdriven, ratio_db, removed, speech, streamed, voice, voice_kept_db
 
 RATE = 16000
 
@@ -23,7 +23,7 @@ def test_each_strength_trades_voice_for_echo():
     rng = np.random.default_rng(0)
     far, near = speech(rng, 10), np.r_[np.zeros(6 * RATE, np.float32), voice(4, -30)]
     mic = echo(rng, overdriven(far)) + near + noise(rng, len(far), -70)
-    outs = [cancel(far, mic, RATE, suppression=name) for name in ("off", "gentle", "normal", "strong")]
+    outs = [streamed(far, mic, RATE, suppression=name) for name in ("off", "gentle", "normal", "strong")]
     for weaker, stronger in pairwise(outs):
         assert removed(weaker, stronger, 2, 5.9) > 3
         assert removed(weaker, stronger, 6, 10) > 0.01
@@ -34,13 +34,13 @@ def test_each_strength_trades_voice_for_echo():
 def test_silent_far_end_leaves_the_microphone_alone(rate):
     rng = np.random.default_rng(1)
     mic = speech(rng, 2, rate) + noise(rng, 2 * rate, -45)
-    assert colouring_db(mic, cancel(0 * mic, mic, rate, suppression="strong"), rate) < 0.2
+    assert colouring_db(mic, streamed(0 * mic, mic, rate, suppression="strong"), rate) < 0.2
 
 
 def test_headset_leaves_the_microphone_alone():
     rate, rng = 48000, np.random.default_rng(2)
     far, mic = speech(rng, 10, rate, -18), voice(10, -40, rate) + noise(rng, 10 * rate, -65)
-    out = cancel(far, mic, rate)
+    out = streamed(far, mic, rate)
     assert abs(removed(mic, out, 0, 6, rate)) < 0.5
     assert voice_kept_db(mic, out, 6, 9.9, rate) > 100
 
@@ -49,7 +49,7 @@ def test_unplugging_the_headset_brings_the_suppressor_back():
     rng = np.random.default_rng(3)
     far = speech(rng, 12)
     mic = echo(rng, far) * (np.arange(len(far)) > 8 * RATE) + noise(rng, len(far), -70)
-    assert removed(mic, cancel(far, mic, RATE), 9, 12) > 30
+    assert removed(mic, streamed(far, mic, RATE), 9, 12) > 30
 
 
 @pytest.mark.parametrize(
@@ -58,7 +58,7 @@ def test_unplugging_the_headset_brings_the_suppressor_back():
 def test_background_stays_while_the_far_end_talks_except_in_strong(suppression, lowest, highest):
     rng = np.random.default_rng(4)
     far, hiss = speech(rng, 8), noise(rng, 8 * RATE, -60)
-    out = cancel(far, echo(rng, overdriven(far)) + hiss, RATE, suppression=suppression)
+    out = streamed(far, echo(rng, overdriven(far)) + hiss, RATE, suppression=suppression)
     levels = [-removed(hiss, out, start, start + 0.1) for start in np.arange(3, 7.9, 0.1)]
     assert lowest < min(levels)
     assert np.median(levels) < highest
@@ -76,7 +76,7 @@ def test_quiet_voice_breaking_in_survives_and_is_reported(suppression):
     assert not any(active[50:600])
     assert any(active[600:630])
     assert np.mean(active[600:]) > 0.75
-    out = cancel(far, mic, RATE, suppression=suppression)
+    out = streamed(far, mic, RATE, suppression=suppression)
     assert ratio_db(near[6 * RATE :], out[6 * RATE :]) < 2
     assert voice_kept_db(near, out, 6, 9) > 8
 
@@ -85,7 +85,7 @@ def test_quiet_voice_breaking_in_survives_and_is_reported(suppression):
 def test_background_is_as_loud_in_the_far_ends_pauses_as_in_its_turns(suppression):
     rng = np.random.default_rng(6)
     far = speech(rng, 20) * (np.arange(20 * RATE) % (10 * RATE) < 4 * RATE)
-    out = cancel(far, echo(rng, far) + noise(rng, len(far), -52), RATE, suppression=suppression)
+    out = streamed(far, echo(rng, far) + noise(rng, len(far), -52), RATE, suppression=suppression)
     assert abs(ratio_db(out[8 * RATE : 10 * RATE], out[12 * RATE : 14 * RATE])) < 4
 
 
@@ -94,9 +94,9 @@ def test_background_keeps_its_level_after_a_hole_in_the_microphone(lost_ms):
     rng = np.random.default_rng(4)
     far = speech(rng, 8)
     mic = echo(rng, far) + noise(rng, len(far), -60)
-    whole = cancel(far, mic, RATE)
+    whole = streamed(far, mic, RATE)
     mic[5 * RATE :][: lost_ms * RATE // 1000] = 0
-    assert abs(removed(whole, cancel(far, mic, RATE), 5.8, 7)) < 2
+    assert abs(removed(whole, streamed(far, mic, RATE), 5.8, 7)) < 2
 
 
 @pytest.mark.parametrize("rate", [8000, 16000, 48000])
@@ -107,7 +107,7 @@ def test_a_greetings_first_word_does_not_come_back(rate):
         mic = echo(rng, far, rate, delay_ms) + noise(rng, len(far), -72)
         start = rate + delay_ms * rate // 1000
         heard.append(mic[start : start + rate // 2])
-        left.append(cancel(far, mic, rate)[start : start + rate // 2])
+        left.append(streamed(far, mic, rate)[start : start + rate // 2])
     assert ratio_db(np.array(heard), np.array(left)) > 20
 
 

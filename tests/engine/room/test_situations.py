@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 
-from echocancel import cancel
-from tests.signals import at_level, echo, noise, overdriven, removed, speech, voice, voice_kept_db
+from tests.signals import at_level, echo, noise, overdriven, removed, speech, streamed, voice, voice_kept_db
 
 RATE = 16000
 
@@ -16,7 +15,7 @@ def rng():
 
 def run(far, sound, rate=RATE, noise_dbfs=-72, **settings):
     mic = (sound + noise(np.random.default_rng(0), len(sound), noise_dbfs)).clip(-1, 1).astype(np.float32)
-    return mic, cancel(far, mic, rate, **settings)
+    return mic, streamed(far, mic, rate, **settings)
 
 
 def silence(seconds):
@@ -131,7 +130,7 @@ def test_muted_microphone_keeps_the_room(rng):
     far = speech(rng, 12)
     mic = echo(rng, far)
     mic[5 * RATE : 11 * RATE] = 0
-    assert removed(mic, cancel(far, mic, RATE, suppression="off"), 11.05, 11.6) > 20
+    assert removed(mic, streamed(far, mic, RATE, suppression="off"), 11.05, 11.6) > 20
 
 
 @pytest.mark.parametrize("rate", [8000, 11025, 44100, 96000])

@@ -8,9 +8,9 @@ import pytest
 import soxr
 from scipy.signal import lfilter
 
-from echocancel import EchoCanceller, cancel
+from echocancel import EchoCanceller
 from tests.engine.room.calls import RATE, over_seeds, run
-from tests.signals import at_level, echo, noise, removed, speech
+from tests.signals import at_level, echo, noise, removed, speech, streamed
 
 KEYPAD = {
     key: (low, high)
@@ -41,7 +41,7 @@ def test_a_decoder_reads_the_keys_that_are_pressed_during_a_prompt(rate, noise_s
     far = speech(rng, 9, rate, -16)
     mic = np.float32(at_level(echo(rng, far, rate), -16) + near + noise(rng, len(far), -66))
     assert decoded(mic, rate) != number
-    assert decoded(cancel(far, mic, rate, noise_suppression=noise_suppression), rate) == number
+    assert decoded(streamed(far, mic, rate, noise_suppression=noise_suppression), rate) == number
 
 
 def harmonics(hz, count):

@@ -6,11 +6,11 @@ import pickle
 import numpy as np
 import pytest
 
-from echocancel import EchoCanceller, cancel
+from echocancel import EchoCanceller
 from echocancel.agents import Timeline
 from echocancel.engine.stages import cues
 from echocancel.engine.stages.gain_control import GainControl
-from tests.signals import echo, noise, ratio_db, speech, voice
+from tests.signals import echo, noise, ratio_db, speech, streamed, voice
 
 RATE, HOP = 16_000, 80
 
@@ -40,7 +40,7 @@ def each_20_ms(canceller, far, mic, field):
 
 @pytest.mark.parametrize(("rate", "level"), [(16_000, -45), (8_000, -38), (44_100, -35), (16_000, -16)])
 def test_a_voice_comes_to_the_target_and_the_echo_stays_down(rate, level):
-    out = cancel(*call(level, rate), rate, gain_control=True)
+    out = streamed(*call(level, rate), rate, gain_control=True)
     assert dbfs(out, 7, 11, rate) == pytest.approx(-23, abs=2)
     assert dbfs(out, 16, 20, rate) == pytest.approx(-23, abs=2)
     assert dbfs(out, 12, 16, rate) < -58
@@ -63,13 +63,13 @@ def test_a_voice_that_only_ever_speaks_over_the_far_end_is_learned():
     rng = np.random.default_rng(1)
     far = speech(rng, 12)
     mic = 0.5 * echo(rng, far) + np.r_[np.zeros(4 * RATE), voice(8, -38)] + noise(rng, len(far), -76)
-    assert dbfs(cancel(far, mic, RATE, gain_control=True), 8, 12) == pytest.approx(-23, abs=3)
+    assert dbfs(streamed(far, mic, RATE, gain_control=True), 8, 12) == pytest.approx(-23, abs=3)
 
 
 @pytest.mark.parametrize("levels", [(-45, -18), (-18, -42)])
 def test_it_follows_a_new_talker_and_never_clips(levels):
     mic = np.r_[voice(9, levels[0]), voice(9, levels[1])]
-    plain, out = (cancel(0 * mic, mic, RATE, gain_control=on) for on in (False, True))
+    plain, out = (streamed(0 * mic, mic, RATE, gain_control=on) for on in (False, True))
     assert dbfs(out, 14, 18) == pytest.approx(-23, abs=2.5)
     assert np.abs(out).max() < 0.95
     # Within each hop the output is the plain one times a smooth gain, so no peak has been cut off.
@@ -80,7 +80,7 @@ def test_it_follows_a_new_talker_and_never_clips(levels):
 
 def test_audio_beyond_full_scale_is_limited():
     mic = np.r_[voice(4, -45), 7 * np.sign(noise(np.random.default_rng(0), RATE, 0))]
-    assert np.abs(cancel(0 * mic, mic, RATE, gain_control=True)).max() < 0.99
+    assert np.abs(streamed(0 * mic, mic, RATE, gain_control=True)).max() < 0.99
 
 
 def test_until_it_hears_a_voice_it_changes_nothing_and_adds_no_latency():
@@ -106,7 +106,7 @@ def test_the_bits_depend_neither_on_the_chunks_nor_on_a_copy(channels):
 
 def test_microphones_share_the_gain_of_the_loudest():
     mic = voice(8, -40)[:, None] * np.float32([0, 0.5, 1])
-    out = cancel(0 * mic[:, 0], mic, RATE, gain_control=True)
+    out = streamed(0 * mic[:, 0], mic, RATE, gain_control=True)
     assert dbfs(out[:, 2], 4, 8) == pytest.approx(-23, abs=2)
     assert ratio_db(out[:, 2], out[:, 1]) == pytest.approx(6.02, abs=0.05)
 

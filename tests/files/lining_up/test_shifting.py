@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from echocancel import cancel
+from echocancel.files.lining_up.pieces import Piece
 from echocancel.files.lining_up.shifting import Shift, ShiftedReader, plan_shifts, shift_at
-from echocancel.files.lining_up.survey import Piece
-from echocancel.formats.reading import Reader, open_recording
+from echocancel.formats.reader import Reader
+from echocancel.formats.reading import open_recording
 from tests.files.calls import DELAY_MS, RATE, call, clean, gained, lost, save
 from tests.signals import ratio_db, removed
 
@@ -13,18 +13,18 @@ FAR, MIC = call(20)
 
 def pieces(delays_ms):
     """One of 30 s for each pair of a first and a last delay."""
-    return [Piece(30 * n, 30 * n + 30, 30 * n, *both, True, 0.1, 1, 1) for n, both in enumerate(delays_ms)]
+    return [Piece(30 * n, 30 * n + 30, 30 * n, *both, True, 1, 1) for n, both in enumerate(delays_ms)]
 
 
 def test_only_a_step_that_leaves_the_range_moves_the_far_end_and_by_its_own_size():
-    shifts = plan_shifts(pieces([(50, 50), (900, 900), (1900, 1900), (1300, 1300), (-200, -200)]), 1400)
+    shifts = plan_shifts(pieces([(50, 50), (900, 900), (1900, 1900), (1300, 1300), (-200, -200)]), [], 1400)
     np.testing.assert_allclose(shifts, [(0, 0), (60 - 0.9, 1000), (120 - 0.3, -500)])
 
 
 @pytest.mark.parametrize("ppm", [-300, 300])
 def test_a_day_of_drift_stays_in_range_with_small_moves(ppm):
     delays = 50 + np.arange(2881) * 30 * ppm / 1000
-    shifts = plan_shifts(pieces(np.c_[delays[:-1], delays[1:]]), 1400)
+    shifts = plan_shifts(pieces(np.c_[delays[:-1], delays[1:]]), [], 1400)
     left = delays[1:] - shift_at(shifts, 30 * np.arange(2880) + 29)
     assert 0 < left.min() < left.max() < 1400
     assert np.diff([shift.ms for shift in shifts]).min() > -350  # the echo of what is skipped stays
@@ -78,10 +78,10 @@ def test_many_stalls_leave_the_near_voice_in_its_place(tmp_path):
     assert ratio_db(near[-3 * RATE :], (out - near)[-3 * RATE :]) > 6
 
 
-def test_a_step_that_the_engine_follows_is_named_and_changes_no_sample(tmp_path):
+def test_a_step_that_the_engine_follows_is_named_and_moves_nothing(tmp_path):
     mic = gained(MIC, 10, 0.5)
     summary, out = clean(tmp_path, FAR, mic)
-    assert np.array_equal(out, cancel(np.pad(FAR, (0, RATE // 2)), mic, RATE))
+    assert np.array_equal(out, clean(tmp_path, FAR, mic, line_up=False, two_pass=True)[1])
     assert ([step.step_ms for step in summary.steps], summary.shift_ms) == ([500], 0)
 
 

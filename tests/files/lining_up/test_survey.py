@@ -23,7 +23,7 @@ def aligned(folder, far, mic):
     return SimpleNamespace(
         mic_frames=found.mic_frames,
         delays_ms=[piece.last_ms for piece in found.pieces],
-        shifts_ms=[shift.ms for shift in plan_shifts(found.pieces, 1400)],
+        shifts_ms=[shift.ms for shift in plan_shifts(found.pieces, found.returns, 1400)],
         steps=[(step.at_seconds, step.step_ms) for step in find_steps(found.pieces)],
     )
 

@@ -8,14 +8,13 @@ import pytest
 
 torch = pytest.importorskip("torch")
 
-from echocancel import cancel
 from echocancel._native import interpreter
 from echocancel._native.lanes import load
 from echocancel.engine.room.suppressor import gain_rule
 from echocancel.engine.room.suppressor.bands import BANDS
 from echocancel.engine.room.suppressor.layers import FEATURE_LEVELS
 from echocancel.engine.room.suppressor.network import MARGIN, infer, new_feature_rows, new_network
-from tests.signals import echo, speech
+from tests.signals import echo, speech, streamed
 from tools.compile.standalone import standalone
 from tools.train import gains
 from tools.train.export import engine_reading, read_record
@@ -101,8 +100,10 @@ def test_a_canceller_runs_on_the_new_weights(work):
     far = speech(rng := np.random.default_rng(0), 1)
     mic = echo(rng, far)
     with engine_reading(work / "out"):
-        out = cancel(far, mic, 16000, noise_suppression=True)
-    assert np.isfinite(out).all() and not np.array_equal(out, cancel(far, mic, 16000, noise_suppression=True))
+        out = streamed(far, mic, 16000, noise_suppression=True)
+    assert np.isfinite(out).all() and not np.array_equal(
+        out, streamed(far, mic, 16000, noise_suppression=True)
+    )
 
 
 def test_a_fit_that_was_stopped_ends_with_the_same_weights(work):

@@ -87,7 +87,7 @@ def main() -> None:
         first, last = (_delay(far, mic, response, part) for part in parts)
         ideal = signal.fftconvolve(far, np.r_[np.zeros(max(last, 0)), response])[: len(far)]
         ideal *= mic.std() / ideal.std()
-        heard = [_chances(audio) for audio in (out, cancel(far, ideal, _RATE))]
+        heard = [_chances(audio) for audio in (out, cancel(far, ideal, _RATE, line_up=False))]
         totals += [_starts(chances) for chances in heard]
         peaks = (
             f"{c.max():.2f} at {c.argmax() * _WINDOW / _RATE:.2f} s{', starts' * _starts(c)}" for c in heard

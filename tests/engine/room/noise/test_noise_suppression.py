@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from echocancel import EchoCanceller, cancel
-from tests.signals import at_level, echo, noise, removed, speech, voice, voice_kept_db
+from echocancel import EchoCanceller
+from tests.signals import at_level, echo, noise, removed, speech, streamed, voice, voice_kept_db
 
 RATE = 16000
 
@@ -27,7 +27,7 @@ def late_voice(rate=RATE):
 def test_removes_noise_and_keeps_the_voice_with_no_far_end(rate, background, mark_db):
     near = late_voice(rate)
     mic = near + background(np.random.default_rng(0), len(near))
-    out = cancel(0 * mic, mic, rate, noise_suppression=True)
+    out = streamed(0 * mic, mic, rate, noise_suppression=True)
     assert removed(mic, out, 1, 2.9, rate) > mark_db
     assert abs(removed(near, out, 3, 6, rate)) < 1.5
     assert voice_kept_db(near, out, 3, 6, rate) > voice_kept_db(near, mic, 3, 6, rate) + 1
@@ -37,7 +37,7 @@ def test_removes_echo_and_noise_together():
     rng, near = np.random.default_rng(1), late_voice()
     far = speech(rng, 6)
     mic = near + fan(rng, len(far)) + echo(rng, far)
-    out = cancel(far, mic, RATE, noise_suppression=True)
+    out = streamed(far, mic, RATE, noise_suppression=True)
     assert removed(mic, out, 1.5, 2.9) > 28
     assert voice_kept_db(near, out, 3, 6) > 9
 

@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 
-from echocancel import cancel
-from tests.signals import echo, noise, removed, speech, voice, voice_kept_db
+from tests.signals import echo, noise, removed, speech, streamed, voice, voice_kept_db
 
 
 def after(seconds, sound, rate):
@@ -19,7 +18,7 @@ def test_a_voice_that_answers_on_a_headset_keeps_its_first_syllable(rate, far_no
         rng = np.random.default_rng(seed)
         far = after(1, speech(rng, 2, rate, -20), rate) + noise(rng, 3 * rate, far_noise_dbfs)
         near = after(2.1, speech(rng, 0.9, rate, -32), rate)
-        losses.append(removed(near, cancel(far, near + noise(rng, len(far), -72), rate), 2.1, 2.35, rate))
+        losses.append(removed(near, streamed(far, near + noise(rng, len(far), -72), rate), 2.1, 2.35, rate))
     assert np.mean(losses) < 0.3
 
 
@@ -29,7 +28,7 @@ def test_that_first_syllable_also_keeps_its_waveform():
         rng = np.random.default_rng(seed)
         far = after(1, speech(rng, 2, 16000, -20), 16000)
         near = after(2.1, speech(rng, 2, 16000, -32), 16000)[: len(far)]
-        kept_db.append(voice_kept_db(near, cancel(far, near + noise(rng, len(far), -80), 16000), 2.1, 2.35))
+        kept_db.append(voice_kept_db(near, streamed(far, near + noise(rng, len(far), -80), 16000), 2.1, 2.35))
     assert np.mean(kept_db) > 26.5
 
 
@@ -39,10 +38,10 @@ def test_that_first_syllable_also_keeps_its_waveform():
 def test_a_greetings_echo_is_still_removed_and_a_very_late_one_soon(delay_ms, from_s, mark_db):
     rng, far, start = np.random.default_rng(0), after(1, voice(2.5, -26), 16000), 1 + delay_ms / 1000
     mic = echo(rng, far, delay_ms=delay_ms) + noise(rng, len(far), -72)
-    assert removed(mic, cancel(far, mic, 16000), start + from_s, start + 1) > mark_db
+    assert removed(mic, streamed(far, mic, 16000), start + from_s, start + 1) > mark_db
 
 
 def test_a_microphone_that_opens_late_is_no_sign_of_a_headset():
     rng, far = np.random.default_rng(1), voice(3, -26)
     mic = (echo(rng, far) + noise(rng, len(far), -72)) * (np.arange(len(far)) > 16000)
-    assert removed(mic, cancel(far, mic, 16000), 1, 1.5) > 15
+    assert removed(mic, streamed(far, mic, 16000), 1, 1.5) > 15

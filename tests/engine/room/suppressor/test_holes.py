@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 import soxr
 
-from echocancel import cancel
 from tests.engine.room.calls import clock, over_seeds, run
-from tests.signals import echo, noise, removed, speech, voice
+from tests.signals import echo, noise, removed, speech, streamed, voice
 
 RATE = 16000
 
@@ -22,7 +21,7 @@ def call_with_holes(delay_ms):
 @pytest.mark.parametrize(("rate", "delay_ms"), [(8000, 300), (16000, 40), (16000, 300), (48000, 40)])
 def test_the_echo_of_a_hole_in_the_far_end_is_held_and_a_voice_is_not(rate, delay_ms):
     far, mic, near = (soxr.resample(audio, RATE, rate) for audio in call_with_holes(delay_ms))
-    out = cancel(far, mic, rate)
+    out = streamed(far, mic, rate)
     assert removed(mic, out, 3, 7.9, rate) > 48
     assert abs(removed(near, out, 8.5, 11, rate)) < 1.5
 
@@ -32,7 +31,7 @@ def test_playback_that_is_cut_off_does_not_hold_back_the_voice_that_follows():
     far = np.r_[speech(rng, 4), noise(rng, RATE // 5, -26), np.zeros(RATE, np.float32)]
     spoken = voice(3, -26)
     near = np.r_[np.zeros(len(far) - RATE + 1600), spoken[np.argmax(abs(spoken) > 0.05) :]][: len(far)]
-    out = cancel(far, np.float32(echo(rng, far, rt60=0.1) + near + noise(rng, len(far), -72)), RATE)
+    out = streamed(far, np.float32(echo(rng, far, rt60=0.1) + near + noise(rng, len(far), -72)), RATE)
     assert abs(removed(near, out, 4.33, 4.45)) < 2
 
 

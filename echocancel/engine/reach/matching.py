@@ -1,12 +1,8 @@
-"""A close look at an echo whose lag is roughly known: its exact lag, and which end echoes the other.
-
-Each function takes equally long audio of the two ends, at `RATE`, as the rough lag lines them up.
-"""
+"""The exact lag of an echo, from equally long audio of the two ends at `RATE`, lined up by a rough one."""
 
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 RATE = 8_000  # the lowest rate of any input, and enough for the band in which speech is loud
 
@@ -21,11 +17,6 @@ _PHASES = 2j * np.pi * np.fft.rfftfreq(_SIZE)  # of each bin, for an advance of 
 # These are conjugated, so that a dot product of real and imaginary parts gives the real part of a product.
 _FRACTIONAL_ADVANCES = np.exp(np.outer(_FRACTIONS, -_PHASES)).astype(np.complex64).view(np.float32)
 _TAPER = np.minimum(4 * np.hanning(_SEGMENT), 1).astype(np.float32)
-
-_WINDOW, _HOP = 256, 128  # of the spectrograms in which the smear is measured
-_BINS = slice(6, 110)  # 190 to 3400 Hz: what even a small loudspeaker or a telephone line passes
-_SMEAR_FRAMES = 6  # a room's decay shows in the first 100 ms
-_SMEAR_FLOOR = 1e-2  # of each bin's mean power, so that background noise does not count as decay
 
 
 class Response(NamedTuple):
@@ -74,21 +65,3 @@ def _segments(audio: np.ndarray) -> np.ndarray:
     """Tapered, since the edges that the two ends share would match at the rough lag."""
     padded = np.pad(audio / (np.abs(audio).max() + 1e-20), (0, -len(audio) % _SEGMENT))
     return padded.reshape(-1, _SEGMENT) * _TAPER
-
-
-def smear(far: np.ndarray, mic: np.ndarray) -> float:
-    """Above 0 if sounds linger in the microphone, as in a room, and below 0 if they linger in the far end.
-
-    It is how much better the far end's levels predict the microphone's later ones than its earlier ones.
-    """
-    played, heard = _levels(far), _levels(mic)
-    steps = range(1, _SMEAR_FRAMES + 1)
-    excess = sum((played[:-n] * heard[n:] - played[n:] * heard[:-n]).sum() for n in steps) / _SMEAR_FRAMES
-    return float(excess / max((played * heard).sum(), 1.0))
-
-
-def _levels(audio: np.ndarray) -> np.ndarray:
-    frames = sliding_window_view(np.pad(audio / (np.abs(audio).max() + 1e-20), (0, _WINDOW)), _WINDOW)[::_HOP]
-    power = np.abs(np.fft.rfft(frames * np.hanning(_WINDOW).astype(np.float32))[:, _BINS]) ** 2
-    level = np.log(power + _SMEAR_FLOOR * power.mean(axis=0) + 1e-20)
-    return (level - level.mean(axis=0)) / (level.std(axis=0) + 1e-6)

@@ -6,25 +6,23 @@ from dataclasses import dataclass
 from echocancel._limits import MAX_DELAY_MS
 from echocancel.calls.clipping import CLIPPED_SHARE
 from echocancel.calls.findings import Finding, clipping, out_of_reach
-from echocancel.files.echo_left import Cause, Span
+from echocancel.files.cleaning.measuring import Levels
+from echocancel.files.echo_left.spans import Cause, Span
 from echocancel.files.lining_up.echo_tracking import MAX_STEP_SECONDS
-from echocancel.files.lining_up.survey import BACKWARD_SMEAR, FORWARD_SMEAR
-from echocancel.files.measuring import Levels
-from echocancel.formats.reading import Losses
+from echocancel.formats.reader import Losses
 
 _SAME_SHARE = 1e-3  # a copy at another bit depth differs by less; no real echo is this exact
 _SILENT_DBFS = -55.0  # for the loudest 100 ms. In real calls, speech reached -30 or more.
 _SHORTEST_SECONDS = 1.0  # in less, an echo cannot be told from chance
 _MAX_TIMES = 5  # in one message. `--json` has them all.
-_USUAL_DELAY_MS = 1_500.0  # a lead longer than any echo's delay is more likely a late start than a swap
 
 
 @dataclass(frozen=True)
 class Evidence:
     seconds: float
-    first_shift_ms: float
-    first_delay_ms: float
-    smear: float
+    shifted: bool  # at the start
+    swapped: bool
+    has_returns: bool
     levels: Levels
     echo_found: bool
     echo_left: list[Span]
@@ -43,22 +41,20 @@ def diagnose(evidence: Evidence) -> tuple[Finding, ...]:
 
 def _pairing(evidence: Evidence) -> Finding | None:
     """Only the first cause that fits, since each would also set off the later ones."""
-    if evidence.levels.difference_share < _SAME_SHARE and not evidence.first_shift_ms:
+    if evidence.levels.difference_share < _SAME_SHARE and not evidence.shifted:
         return Finding(
             "same_file",
             "the far end and the microphone are the same audio",
             "give what the loudspeaker played as FAR, or if one file holds both ends, pick them with"
             " --far-channel and --mic-channel",
         )
-    if not evidence.echo_found:
-        return _why_no_echo(evidence)
-    if evidence.first_shift_ms and _runs_backwards(evidence):
+    if evidence.swapped:
         return Finding(
             "swapped",
             "the files look swapped, since the far end sounds like an echo of the microphone",
             "give what the loudspeaker played first, and the microphone second",
         )
-    return None
+    return None if evidence.echo_found else _why_no_echo(evidence)
 
 
 def _echo_left(evidence: Evidence) -> Iterator[Finding]:
@@ -69,7 +65,7 @@ def _echo_left(evidence: Evidence) -> Iterator[Finding]:
         if cause == "no_far_end":
             yield Finding(
                 "echo_left",
-                f"the far end seems to lack audio {times}, so any echo there stays",
+                f"the far end seems to lack the audio that the loudspeaker played {times}, so its echo stays",
                 "listen there, and use a whole copy of the far end if there is one",
             )
         elif cause == "too_far_apart":
@@ -83,8 +79,8 @@ def _echo_left(evidence: Evidence) -> Iterator[Finding]:
             yield Finding(
                 "echo_left",
                 f"echo stays {times}",
-                "try --suppression strong, or --two-pass if it is at the start; the loudspeaker may distort"
-                " or move, or a recorder may slip too often to follow",
+                "try --suppression strong; the loudspeaker may distort or move, or a recorder may slip too"
+                " often to follow",
             )
         else:
             code, message = out_of_reach(spans[0].delay_ms or 0.0, evidence.max_delay_ms)
@@ -127,20 +123,19 @@ def _why_no_echo(evidence: Evidence) -> Finding:
             "the microphone is silent",
             "check that it was not muted, and that the right channel is picked",
         )
+    if evidence.has_returns:
+        return Finding(
+            "no_echo",
+            "the ends share some sound, but nothing shows it to be an echo of this far end, so it was kept",
+            "that is normal if the far end also holds the near voice; otherwise check that FAR is what the"
+            " loudspeaker played",
+        )
     return Finding(
         "no_echo",
         "no echo of this far end was found in the microphone",
         "with a headset that is normal; otherwise check that the files are of the same call, and start"
         f" within {MAX_STEP_SECONDS} s of each other",
     )
-
-
-def _runs_backwards(evidence: Evidence) -> bool:
-    """A microphone that leads was swapped or started late. Which of the two reverberates tells them apart."""
-    if 0 <= evidence.first_delay_ms <= evidence.max_delay_ms:
-        return False  # the shift only makes room for the delay to drift
-    leads_a_little = -_USUAL_DELAY_MS < evidence.first_shift_ms < 0
-    return evidence.smear < (FORWARD_SMEAR if leads_a_little else BACKWARD_SMEAR)
 
 
 def _samples(evidence: Evidence) -> Iterator[Finding]:

@@ -6,11 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from echocancel.calls.clipping import Clipping
+from echocancel.files.blocks import STEPS_PER_SECOND, energy, step_energies
 
 if TYPE_CHECKING:
     from echocancel.engine import Stats
-
-STEPS_PER_SECOND = 10  # how often the engine's figures are read. More would show in the speed.
 
 _MAX_SLOTS = 6_000  # longer files get longer slots, so that memory does not grow
 _MAX_REMOVED_DB = 80.0  # what digital silence in the output counts as
@@ -27,8 +26,8 @@ class Levels:
     def add(self, far: np.ndarray, mic: np.ndarray, step: int) -> None:
         self.far_dbfs = max(self.far_dbfs, _loudest_dbfs(far, step))
         self.mic_dbfs = max(self.mic_dbfs, _loudest_dbfs(mic, step))
-        self._mic_energy += _energy(mic[:, 0])
-        self._difference_energy += _energy(mic[:, 0] - far[:, 0])
+        self._mic_energy += energy(mic[:, 0])
+        self._difference_energy += energy(mic[:, 0] - far[:, 0])
         self._clipping.add(mic)
 
     @property
@@ -103,18 +102,6 @@ class Timeline:
         self.delay_ms = np.r_[np.where(np.isnan(second), first, second), np.full(free, np.nan)]
         self._steps_per_slot *= 2
         self.slot_seconds *= 2
-
-
-def _energy(audio: np.ndarray) -> float:
-    return float(np.einsum("n,n", audio, audio))
-
-
-def step_energies(audio: np.ndarray, step: int) -> np.ndarray:
-    """Each is summed over the channels. The last step may be short."""
-    whole = len(audio) // step
-    steps, rest = audio[: whole * step].reshape(whole, step * audio[:1].size), audio[whole * step :].ravel()
-    energies = np.einsum("sn,sn->s", steps, steps).astype(np.float64)
-    return np.append(energies, _energy(rest)) if len(rest) else energies
 
 
 def _loudest_dbfs(audio: np.ndarray, step: int) -> float:

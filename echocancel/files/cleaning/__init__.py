@@ -1,0 +1,4 @@
+"""One pair of recordings through the engine, wherever they come from and whatever becomes of the output.
+
+May import: calls, formats, engine, files.blocks, files.echo_left, files.lining_up
+"""
