@@ -13,3 +13,4 @@ DEFAULT_MAX_DELAY_MS = 1_400
 MAX_DELAY_MS = 5_000
 LOUDEST = 8.0  # a sample 18 dB over full scale: room for a hot mix. Anything beyond is not audio.
 MAX_QUEUED_SECONDS = 120  # far-end audio that `playback` holds for `capture`
+MAX_FOLLOWED_MS = 10_000  # An echo later than `max_delay_ms` is followed up to here, once it has been found.

@@ -3,8 +3,9 @@
 import math
 import signal
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from types import FrameType
 
 # Each of these ends a process at once by default. Python itself handles SIGINT, SIGPIPE and SIGXFSZ.
 _NAMES = ("SIGTERM", "SIGHUP", "SIGQUIT", "SIGXCPU", "SIGALRM", "SIGUSR1", "SIGUSR2", "SIGBREAK")
@@ -34,3 +35,25 @@ def unwinding_on_signals() -> Iterator[None]:
     finally:
         for number in taken:
             signal.signal(number, signal.SIG_DFL)
+
+
+@contextmanager
+def ending_on_signals(end: Callable[[int], None]) -> Iterator[None]:
+    """Turn Ctrl-C and those signals into a request to finish. If one comes again later, it acts as before."""
+    asked_at = math.inf
+
+    def ask(number: int, frame: FrameType | None) -> None:
+        nonlocal asked_at
+        asked_at = min(asked_at, time.monotonic())
+        if time.monotonic() > asked_at + _TIDYING_SECONDS and callable(handler := before[number]):
+            handler(number, frame)
+        end(number)
+
+    # nohup ignores SIGHUP on purpose.
+    numbers = [signal.SIGINT, *(n for n in ENDING_SIGNALS if signal.getsignal(n) != signal.SIG_IGN)]
+    before = {number: signal.signal(number, ask) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)

@@ -80,9 +80,13 @@ def voice(seconds, dbfs, rate=16000):
 
 
 def voice_kept_db(near, out, start, stop, rate=16000):
-    """The voice over all that differs from it in `out`, apart from the room profile's 40 Hz high-pass."""
-    near = lfilter(*butter(2, 40, "highpass", fs=rate), near)
+    """The voice over all that differs from it in `out`."""
     return removed(near, out - near, start, stop, rate)
+
+
+def high_passed(audio, rate=16000):
+    """As it comes out where the background is lowered or the gain is controlled."""
+    return lfilter(*butter(2, 40, "highpass", fs=rate), audio)
 
 
 def overdriven(audio):

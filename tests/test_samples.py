@@ -27,7 +27,7 @@ def cleaned(name, **settings):
 
 
 def voice_over_damage_db(near, out):
-    """Compares spectrograms, since the phase shift of the engine's high-pass is no damage."""
+    """Compares spectrograms, since a change of phase is not heard."""
     wanted, got = (np.abs(stft(audio)[2]) for audio in (near, out))
     return ratio_db(wanted, got - wanted)
 
@@ -36,9 +36,9 @@ def voice_over_damage_db(near, out):
     ("name", "profile", "suppression", "expected_db"),
     [
         ("call", "room", "off", 37.5),
-        ("call", "room", "normal", 57.1),
+        ("call", "room", "normal", 41.0),
         ("wireless", "room", "off", 28.3),
-        ("wireless", "room", "normal", 57.1),
+        ("wireless", "room", "normal", 42.5),
         ("line", "line", "off", 32.1),
         ("line", "line", "normal", 35.3),
     ],
@@ -56,7 +56,7 @@ def test_removes_the_echo_while_the_far_end_talks_alone(name, profile, suppressi
         ("call", "room", "normal", 25.7),
         ("line", "line", "off", 41.8),
         ("line", "line", "normal", 35.1),
-        ("headset", "room", "off", 42.2),
+        ("headset", "room", "off", 44.5),
         ("headset", "room", "normal", 42.3),
     ],
 )
@@ -71,11 +71,11 @@ def test_keeps_the_near_voice_while_both_ends_talk(name, profile, suppression, e
 
 def test_leaves_a_headset_alone_once_it_has_heard_no_echo():
     out, rate = cleaned("headset")
-    kept_db = voice_over_damage_db(read("headset", "mic")[4 * rate :], out[4 * rate :])
-    assert kept_db == pytest.approx(34.3, abs=TOLERANCE_DB)
+    mic = read("headset", "mic")
+    assert ratio_db(mic[4 * rate :], (out - mic)[4 * rate :]) > 50
 
 
-@pytest.mark.parametrize(("name", "expected_db"), [("call", 57.2), ("wireless", 57.3)])
+@pytest.mark.parametrize(("name", "expected_db"), [("call", 41.3), ("wireless", 42.2)])
 def test_the_suppressor_removes_most_of_what_the_filter_leaves_from_the_start(name, expected_db):
     out, rate = cleaned(name)
     removed_db = ratio_db(read(name, "mic")[: 7 * rate], out[: 7 * rate])

@@ -1,5 +1,6 @@
 """The foreign function interface (FFI): the one place where pointers cross to compiled code."""
 
+import threading
 import zlib
 from collections.abc import Callable
 from functools import cache, partial
@@ -8,7 +9,6 @@ from typing import Any, Generic, NamedTuple, TypeVar, overload
 import numpy as np
 from numpy.typing import DTypeLike
 
-from echocancel._locks import Rank, fork_safe_lock
 from echocancel._native import interpreter, layout, library
 
 State = TypeVar("State", bound=tuple[Any, ...])
@@ -86,7 +86,7 @@ class Bound(Generic[State]):
         whole, self._memory = layout.gathered(new_state())
         self.state: State = kept(whole) if kept else whole
         self._tables = layout.tables(whole)  # The code holds their addresses.
-        self._dtypes, self._lock = tuple(signal_types(signals)), fork_safe_lock(Rank.KERNEL)
+        self._dtypes, self._lock = tuple(signal_types(signals)), threading.RLock()
         self._library = library.loaded()
         self._code = _code_for(function, whole, signals, layout.table(whole, self._memory))
 

@@ -16,7 +16,6 @@ from typing import Any
 
 import numpy as np
 
-from echocancel._native.huge_pages import new_block
 from echocancel._native.lanes import CACHE_LINE, zeros
 
 _SMALL_BYTES = 8000  # Larger arrays are read in order, or are rings of which a call reads only a part.
@@ -75,7 +74,7 @@ def gathered(state: Any) -> tuple[Any, np.ndarray]:
     Read-only arrays are tables that all cancellers share, and stay where they are. One block is all that a
     copy of a running call needs, and it keeps a call's memory on few pages.
     """
-    block = new_block(sum(map(_room_for, leaves(state))))
+    block = zeros(sum(map(_room_for, leaves(state))), dtype=np.uint8)
     views = laid_over(state, block)
     for old, new in zip(leaves(state), leaves(views), strict=True):
         if _room_for(old):

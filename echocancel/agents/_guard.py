@@ -9,6 +9,7 @@ import logging
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from echocancel.agents._hold import MAX_HOLD_MS
@@ -135,6 +136,6 @@ class Adapter:
         """Return the call's figures so far, as `Timeline.summary` does."""
         return self._guard.summary()
 
-    def dump(self, folder: PathName) -> None:
+    def dump(self, folder: PathName) -> Path:
         """Write the call's last `keep_seconds` to a folder, as `Timeline.dump` does."""
-        self._guard.dump(folder)
+        return self._guard.dump(folder)

@@ -3,7 +3,6 @@
 import copy
 import logging
 import weakref
-from collections import deque
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -11,9 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from echocancel.calls.last_seconds import LastSeconds, write_dump
 from echocancel.calls.log import CallLog
-from echocancel.calls.recorder import Blocks, Recorder, is_being_recorded
-from echocancel.calls.session_files import OUT, Session, SessionFiles, check_folder
+from echocancel.calls.recorder import Blocks, Recorder
+from echocancel.calls.session_files import Session
+from echocancel.calls.session_folder import SessionFolder, check_folder
 from echocancel.engine import EchoCanceller
 from echocancel.engine.canceller import process_pcm
 from echocancel.engine.resume import resume_with_copy, settings_of
@@ -25,8 +26,19 @@ class KeptCanceller:
     """Work on the disk is returned as a function, for the timeline to call once it has let go of its lock."""
 
     __slots__ = (
-        "__weakref__", "_keep_seconds", "_last", "_last_frames", "_log", "_record", "_recorders", "_session",
-        "_start_state", "_state", "_to_save", "_unused", "canceller",
+        "__weakref__",
+        "_folder",
+        "_is_recording",
+        "_keep_seconds",
+        "_last",
+        "_log",
+        "_recorders",
+        "_session",
+        "_start_state",
+        "_state",
+        "_to_save",
+        "_unused",
+        "canceller",
     )  # fmt: skip
 
     def __init__(
@@ -38,11 +50,13 @@ class KeptCanceller:
         state: Path | None,
     ) -> None:
         self.canceller = EchoCanceller(_FIRST_RATE, **settings)
-        self._log, self._record, self._keep_seconds, self._state = log, record, keep_seconds, state
+        self._log, self._keep_seconds, self._state = log, keep_seconds, state
+        self._folder = None if record is None else SessionFolder(record, log)
+        self._is_recording = record is not None
         self._start_state: bytes | None = None
         self._to_save: EchoCanceller | None = None
         self._recorders = list[Recorder]()
-        self._last, self._last_frames = deque[Blocks](), 0
+        self._last = LastSeconds(0)
         if record is not None:
             check_folder(record, state)
         if state is not None:
@@ -56,7 +70,7 @@ class KeptCanceller:
     def open(self, rate: int, channels: int) -> None:
         """Start on a microphone of this format: from the saved room, if that fits it, and else afresh."""
         self._end_recording()
-        self._last, self._last_frames = deque(), 0
+        self._last = LastSeconds(round(self._keep_seconds * rate))
         unused, start_state = self._unused, None
         if unused is not None and (unused.sample_rate, unused.mic_channels) == (rate, channels):
             self.canceller = self._to_save = unused
@@ -75,35 +89,32 @@ class KeptCanceller:
                     "not saved; delete that file, or give another",
                 )
         self._session = self._describe(start_state)
-        if self._record is not None:
-            part = len(self._recorders) + 1
-            folder = self._record if part == 1 else self._record / f"part-{part}"
-            self._recorders.append(Recorder(self._session, folder, self._log))
+        if self._is_recording and self._folder:
+            self._recorders.append(Recorder(self._session, self._folder, self._log, len(self._recorders) + 1))
+
+    @property
+    def recording(self) -> str | None:
+        """The folder that the call is recorded in, once it has one."""
+        return str(self._folder.claimed) if self._folder and self._folder.claimed else None
 
     def process(self, far: np.ndarray, mic: np.ndarray) -> np.ndarray:
         out = process_pcm(self.canceller, far, mic)
-        if self._record is not None:
+        if self._is_recording:
             self._recorders[-1].write(far, mic, out)
         if self._keep_seconds:
-            self._last.append((far, mic, out))
-            self._last_frames += len(mic)
-            while (
-                self._last_frames - len(self._last[0][1]) >= self._keep_seconds * self.canceller.sample_rate
-            ):
-                self._last_frames -= len(self._last.popleft()[1])
+            self._last.add(far, mic, out)
         return out
 
-    def dump(self, folder: Path) -> Callable[[], None]:
+    def dump(self, folder: Path) -> Callable[[], Path]:
         if not self._keep_seconds:
             raise ValueError("no audio is kept to dump; set keep_seconds when the call begins")
-        if is_being_recorded(folder):
-            raise ValueError(f"cannot dump to {folder}: a call is being recorded there; give another folder")
-        frames = round(self._keep_seconds * self.canceller.sample_rate)
-        return partial(_write_last, self._session, [*self._last, self._tail()], frames, folder)
+        check_folder(folder)
+        blocks = [*self._last.blocks(), self._tail()]
+        return partial(write_dump, self._session, blocks, SessionFolder(folder, self._log))
 
     def close(self) -> Callable[[], None]:
         self._end_recording()
-        self._record = None
+        self._is_recording = False
         return partial(self._complete, self._to_save)
 
     def _complete(self, to_save: EchoCanceller | None) -> None:
@@ -116,7 +127,7 @@ class KeptCanceller:
             recorder.wait()
 
     def _end_recording(self) -> None:
-        if self._record is not None and self._recorders:
+        if self._is_recording and self._recorders:
             self._recorders[-1].write(*self._tail())
             self._recorders[-1].finish()
 
@@ -143,11 +154,3 @@ def _check_state_path(path: Path) -> None:
         raise ValueError(
             f"cannot keep the state in {path}: the folder {path.parent} does not exist; create it"
         )
-
-
-def _write_last(session: Session, blocks: list[Blocks], frames: int, folder: Path) -> None:
-    check_folder(folder)
-    far, mic, out = map(np.concatenate, zip(*blocks, strict=True))
-    first = max(len(mic) - frames, 0)
-    with SessionFiles(session, folder, folder / OUT, whole=True) as files:
-        files.write(far[first:], mic[first:], out[first:])

@@ -2,6 +2,7 @@
 
 import math
 import os
+import threading
 from collections.abc import Callable
 from dataclasses import asdict
 from numbers import Integral, Real
@@ -10,10 +11,9 @@ from typing import Any, Self
 
 from numpy import ndarray
 
-from echocancel._limits import MAX_DELAY_MS, MAX_FAR_CHANNELS, MAX_MIC_CHANNELS, MAX_RATE, MIN_RATE
-from echocancel._locks import Rank, fork_safe_lock
+from echocancel._limits import MAX_FAR_CHANNELS, MAX_MIC_CHANNELS, MAX_RATE, MIN_RATE
 from echocancel._samples import PCM
-from echocancel.agents._far_end import SAMPLE_BYTES, FarEnd
+from echocancel.agents._far_end import MAX_AHEAD_SECONDS, SAMPLE_BYTES, FarEnd
 from echocancel.agents._hold import MAX_HOLD_MS
 from echocancel.agents._kept_canceller import KeptCanceller
 from echocancel.agents._mic_stream import MicStream
@@ -29,12 +29,15 @@ DEFAULT_JITTER_MS = 60  # a timer on a busy event loop, and about what a caller'
 _MAX_JITTER_MS = 500
 _MAX_PACKET_SECONDS = 60
 _MAX_KEEP_SECONDS = 600  # 77 MB at 16 kHz
+_TOO_LONG = {
+    "far": f"{MAX_AHEAD_SECONDS} s ahead; send the audio nearer to when it plays",
+    "mic": f"{_MAX_PACKET_SECONDS} s; give capture each packet as it arrives, or use echocancel.cancel",
+}
 
 REMEDIES = {
     "far_late": "call playback as the audio is sent, or give that time as `at`, and call capture as packets "
     f"arrive; the microphone is held back for a late far end by at most {MAX_HOLD_MS} ms",
-    "delay_out_of_range": f"raise max_delay_ms (at most {MAX_DELAY_MS}), or find what buffers the audio on "
-    "its way to the caller or back",
+    "delay_out_of_range": "find what buffers the audio on its way to the caller or back",
     "clipping": "have the caller turn down the loudspeaker or the microphone's gain, "
     'or use suppression="strong"',
 }
@@ -54,7 +57,7 @@ class Timeline:
         record: a folder in which to keep the call's audio, and the command that replays it.
         keep_seconds: how much of the newest audio to keep in memory for `dump`, 0 to 600.
         state: a file that remembers the room: loaded if it exists, and saved by `close`.
-        settings: EchoCanceller's keywords. Here `keep_background` is on by default.
+        settings: EchoCanceller's keywords.
 
     Raises:
         ValueError: a setting is out of range, or the state is damaged or was saved with other settings.
@@ -80,12 +83,12 @@ class Timeline:
         _check_range("keep_seconds", keep_seconds, _MAX_KEEP_SECONDS)
         if "sample_rate" in settings:
             raise TypeError("sample_rate is not a setting, because it comes with the audio; leave it out")
-        self._lock, self._log = fork_safe_lock(Rank.TIMELINE), CallLog(self._log_source, name)
+        self._lock, self._log = threading.RLock(), CallLog(self._log_source, name)
         self._clock = SteadyClock(clock, self._log)
         self._monitor = Monitor(self._log, self._remedies)
         self._far = FarEnd(jitter_ms / 1000)
         self._kept = KeptCanceller(
-            {"keep_background": True} | settings,
+            {"keep_background": True} | settings,  # whatever the saved state says
             self._log,
             None if record is None else _path("record", record),
             keep_seconds,
@@ -104,7 +107,7 @@ class Timeline:
         if not (known := self._far_format) or known != (sample_rate, channels):
             known = self._far_format = _checked_format("far", sample_rate, channels, MAX_FAR_CHANNELS)
         rate, channels = known
-        pcm = _checked_pcm("far", far, channels)
+        pcm = _checked_pcm("far", far, channels, MAX_AHEAD_SECONDS * rate)
         if at is not None and not (isinstance(at, int | float) and math.isfinite(at)):
             raise ValueError(f"at is {at!r}; give a time in seconds by the timeline's clock, or None for now")
         if pcm:
@@ -128,14 +131,9 @@ class Timeline:
         if not (known := self._mic_format) or known != (sample_rate, channels):
             known = self._mic_format = _checked_format("mic", sample_rate, channels, MAX_MIC_CHANNELS)
         rate, channels = known
-        pcm = _checked_pcm("mic", mic, channels)
+        pcm = _checked_pcm("mic", mic, channels, _MAX_PACKET_SECONDS * rate)
         frames = len(pcm) // (SAMPLE_BYTES * channels)
         seconds = frames / rate
-        if seconds > _MAX_PACKET_SECONDS:
-            raise ValueError(
-                f"mic is {seconds:.0f} s long, and the limit is {_MAX_PACKET_SECONDS} s; "
-                "give capture each packet as it arrives, or use echocancel.cancel for a recording"
-            )
         if not pcm:
             return b""
         with self._lock:
@@ -162,19 +160,22 @@ class Timeline:
                 "lost_seconds": round(mic.lost_seconds, 2),
                 "hold_ms": mic.hold.ms,
                 "longest_hold_ms": round(1000 * mic.longest_wait_seconds, 1),
+                "recording": self._kept.recording,
                 "warnings": [asdict(finding) for finding in monitor.warnings.values()],
             }
 
-    def dump(self, folder: PathName) -> None:
+    def dump(self, folder: PathName) -> Path:
         """Write the last `keep_seconds` of the call to a folder. It waits for the disk; the call does not.
 
+        Returns the folder, which is a new one beside `folder` if that holds a call already.
+
         Raises:
-            ValueError: `keep_seconds` is 0, or `folder` is a file or is being recorded in.
+            ValueError: `keep_seconds` is 0, or `folder` is a file.
             OSError: the files cannot be written.
         """
         with self._lock:
             write = self._kept.dump(_path("folder", folder))
-        write()
+        return write()
 
     def close(self) -> None:
         """Finish the recording and save the state, and wait for the disk. A failure is logged.
@@ -215,22 +216,24 @@ def _checked_format(name: str, rate: Any, channels: Any, most_channels: int) -> 
     return int(rate), int(channels)
 
 
-def _checked_pcm(name: str, audio: Any, channels: int) -> bytes:
+def _checked_pcm(name: str, audio: Any, channels: int, most_frames: int) -> bytes:
     """Return `audio` in a form that its owner cannot change, or say what is wrong with it."""
-    pcm = audio if type(audio) is bytes else _copied(name, audio)
-    if len(pcm) % (SAMPLE_BYTES * channels):
+    pcm = audio if type(audio) is bytes else _view(name, audio)
+    if (size := len(pcm) if isinstance(pcm, bytes) else pcm.nbytes) > most_frames * SAMPLE_BYTES * channels:
+        raise ValueError(f"{name} is longer than the limit of {_TOO_LONG[name]}")
+    if size % (SAMPLE_BYTES * channels):
         raise ValueError(
-            f"{name} has {len(pcm)} bytes, but a frame of 16-bit PCM with channels={channels} has "
+            f"{name} has {size} bytes, but a frame of 16-bit PCM with channels={channels} has "
             f"{SAMPLE_BYTES * channels}; give whole frames, and decode mu-law or Opus first"
         )
-    return pcm
+    return bytes(pcm)
 
 
-def _copied(name: str, audio: Any) -> bytes:
+def _view(name: str, audio: Any) -> memoryview:
     try:
         view = memoryview(audio)
     except TypeError:
         raise TypeError(f"{name} is a {type(audio).__name__}; give bytes of 16-bit PCM") from None
     if view.format.lstrip("<=@") not in ("B", "b", "c", "h"):
         raise TypeError(f"{name} holds items of type {view.format!r}; convert them to 16-bit PCM")
-    return view.tobytes()
+    return view

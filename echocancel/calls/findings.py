@@ -15,14 +15,11 @@ class Finding:
         return f"{self.message}; {self.remedy}"
 
 
-def out_of_reach(delay_ms: float, max_delay_ms: float) -> tuple[str, str]:
+def out_of_reach(delay_ms: float) -> tuple[str, str]:
     """Return the code and the message for an echo at a delay that the engine cannot cancel."""
     if delay_ms < 0:
         return "far_late", f"the far end is late: it comes {-delay_ms:.0f} ms after its echo, which stays"
-    return (
-        "delay_out_of_range",
-        f"the echo comes after {delay_ms:.0f} ms, and stays, as only {max_delay_ms:.0f} ms are followed",
-    )
+    return "delay_out_of_range", f"the echo comes after {delay_ms:.0f} ms, which is out of reach, and stays"
 
 
 def clipping(share: float) -> tuple[str, str]:

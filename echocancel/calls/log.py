@@ -2,6 +2,8 @@
 
 import logging
 
+from echocancel._text import printable
+
 _logger = logging.getLogger("echocancel")
 
 
@@ -18,5 +20,10 @@ class CallLog:
     ) -> None:
         line = text if code is None else f"{text} [{code}]"
         _logger.log(
-            level, "%s: %s", self._prefix, line, exc_info=error, extra={"call": self.name, "code": code}
+            level,
+            "%s: %s",
+            self._prefix,
+            printable(line),
+            exc_info=error,
+            extra={"call": self.name, "code": code},
         )

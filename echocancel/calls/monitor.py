@@ -75,7 +75,7 @@ class Monitor:
         if self._unchecked_frames >= _CLIPPING_REVIEW_SECONDS * rate:
             self._review_clipping(rate)
         if stats.far_active:
-            self._review_reach(stats, seconds, canceller.max_delay_ms)
+            self._review_reach(stats, seconds)
             if stats.status == "cancelling":
                 self._review_cancelling(stats, seconds)
         return stats, seconds
@@ -111,14 +111,14 @@ class Monitor:
         if clipping.samples >= _CLIPPING_SECONDS * samples_per_second:
             self._clipping = Clipping()
 
-    def _review_reach(self, stats: "Stats", seconds: float, max_delay_ms: float) -> None:
+    def _review_reach(self, stats: "Stats", seconds: float) -> None:
         delay_ms = self._uncancelled_ms = stats.uncancelled_delay_ms
         if delay_ms is None:
             self._outdated_ms = None
             for code, lasted in self._uncancelled_seconds.items():
                 self._uncancelled_seconds[code] = max(lasted - seconds, 0.0)
         elif self._outdated_ms is None or abs(delay_ms - self._outdated_ms) > _SAME_VERDICT_MS:
-            code, message = findings.out_of_reach(delay_ms, max_delay_ms)
+            code, message = findings.out_of_reach(delay_ms)
             lasted = self._uncancelled_seconds[code] = self._uncancelled_seconds.get(code, 0.0) + seconds
             if lasted >= _UNCANCELLED_SECONDS:
                 self.warn(code, message)

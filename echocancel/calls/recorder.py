@@ -2,7 +2,6 @@
 
 import atexit
 import logging
-import os
 import threading
 import time
 from collections import deque
@@ -11,7 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from echocancel.calls.log import CallLog
-from echocancel.calls.session_files import OUT, Session, SessionFiles
+from echocancel.calls.session_files import Session, SessionFiles
+from echocancel.calls.session_folder import OUT, SessionFolder
 
 _TURN_SECONDS = 0.25  # between writes, and so the most that a kill can lose
 # A disk has stalled when this much audio waits for it, and has waited for `_PATIENCE_SECONDS`. The second
@@ -21,35 +21,24 @@ _PATIENCE_SECONDS = 10
 
 Blocks = tuple[np.ndarray, np.ndarray, np.ndarray]  # far, mic and out
 
-_running: dict[str, "Recorder"] = {}  # by the folder that each writes in
-
-
-def is_being_recorded(folder: Path) -> bool:
-    return os.path.abspath(folder) in _running
+_running = set["Recorder"]()
 
 
 class Recorder:
     """Only `wait` ever blocks. Whatever goes wrong is logged, and ends the recording."""
 
-    def __init__(self, session: Session, folder: Path, log: CallLog) -> None:
+    def __init__(self, session: Session, folder: SessionFolder, log: CallLog, part: int = 1) -> None:
         self._session, self._folder, self._log = session, folder, log
         self._waiting = deque[Blocks]()
         self._frames_given = self._frames_written = 0
         self._written_at = time.monotonic()
         self._ending = threading.Event()
-        self._place = os.path.abspath(folder)
-        earlier = _running.get(self._place)
-        self._thread = threading.Thread(
-            target=self._run, args=[earlier], name="echocancel-record", daemon=True
-        )
-        if earlier is not None and not earlier._ending.is_set():
-            self._give_up("another call is being recorded there; give each call a folder of its own")
-            return
-        _running[self._place] = self
+        self._thread = threading.Thread(target=self._run, args=[part], name="echocancel-record", daemon=True)
+        _running.add(self)
         try:
             self._thread.start()
         except RuntimeError as error:  # the system has no thread to spare
-            del _running[self._place]
+            _running.remove(self)
             self._give_up(str(error))
 
     def write(self, far: np.ndarray, mic: np.ndarray, out: np.ndarray) -> None:
@@ -71,21 +60,23 @@ class Recorder:
         if self._thread.is_alive():
             self._thread.join(seconds)
         if self._thread.is_alive():
-            self._log.write(logging.ERROR, f"the recording in {self._folder} is unfinished: the disk stalls")
+            self._log.write(logging.ERROR, f"the recording in {self._place} is unfinished: the disk stalls")
 
-    def _run(self, earlier: "Recorder | None") -> None:
+    @property
+    def _place(self) -> Path:
+        return self._folder.claimed or self._folder.wanted
+
+    def _run(self, part: int) -> None:
         try:
-            if earlier is not None:  # it is writing its last blocks in this folder
-                earlier._thread.join()
-            with SessionFiles(self._session, self._folder, self._folder / OUT) as files:
+            folder = self._folder.claim(part)
+            with SessionFiles(self._session, folder, folder / OUT) as files:
                 while not self._ending.wait(_TURN_SECONDS):
                     self._write_waiting(files)
                 self._write_waiting(files)
         except Exception as error:  # the call must hear of it, whatever it is
             self._give_up(str(error))
         finally:
-            if _running.get(self._place) is self:
-                del _running[self._place]
+            _running.remove(self)
 
     def _write_waiting(self, files: SessionFiles) -> None:
         waiting = self._waiting
@@ -99,14 +90,14 @@ class Recorder:
         self._ending.set()
         self._waiting = deque()
         self._log.write(
-            logging.ERROR, f"the recording in {self._folder} has ended, and the call goes on: {cause}"
+            logging.ERROR, f"the recording in {self._place} has ended, and the call goes on: {cause}"
         )
 
 
 @atexit.register
 def _finish_all() -> None:
     """A program that ends without closing its calls still gets their recordings."""
-    recorders = list(_running.values())
+    recorders = list(_running)
     for recorder in recorders:
         recorder.finish()
     for recorder in recorders:

@@ -10,10 +10,11 @@ import os
 import sys
 import threading
 import traceback
-import unicodedata
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, redirect_stderr, suppress
 from typing import TYPE_CHECKING, NoReturn, TextIO
+
+from echocancel._text import printable
 
 if TYPE_CHECKING:
     from rich.console import Console
@@ -22,12 +23,6 @@ FAILED = 1
 BAD_INPUT = 2
 INTERRUPTED = 130  # the shell's code for Ctrl-C
 PIPE_CLOSED = 141  # and for a program whose output nobody reads any more
-
-
-def printable(text: str) -> str:
-    """Spell out control characters and undecodable bytes, so that a name cannot steer the terminal."""
-    hidden = ("Cc", "Cf", "Cs", "Zl", "Zp")
-    return "".join(ascii(c)[1:-1] if unicodedata.category(c) in hidden else c for c in text)
 
 
 def say(line: str = "") -> None:

@@ -37,7 +37,7 @@ KeepBackground = Annotated[
     typer.Option(
         "--keep-background/--no-keep-background",
         show_default=False,
-        help="Leave the background at its level, for a voice detector. Default: lower it with the echo.",
+        help="Leave the background at its level, or lower it along with the echo. Default: keep it.",
     ),
 ]
 GainControl = Annotated[
@@ -63,7 +63,7 @@ TailMs = Annotated[
     ),
 ]
 MaxDelayMs = Annotated[
-    float | None, typer.Option(metavar="MS", help=f"Longest delay to follow, at most {MAX_DELAY_MS}.")
+    float | None, typer.Option(metavar="MS", help=f"Longest delay to find at once, at most {MAX_DELAY_MS}.")
 ]
 State = Annotated[
     Path | None,

@@ -1,15 +1,12 @@
 """`echocancel live`: cancel the echo on a sound card."""
 
-import signal
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from echocancel._signals import ENDING_SIGNALS
+from echocancel._signals import ending_on_signals
 from echocancel.cli import _options
 from echocancel.cli._console import note, say, warn
 
@@ -94,9 +91,10 @@ def live(
     )
     if play is None and (far_track is not None or raw is not None):
         raise ValueError("--far-track and --raw describe the file of --play; add that, or leave them out")
+    ending = threading.Event()
     with (
         FileSession(config, play, out, record, track=far_track, raw=raw) as session,
-        _ending_on_signals() as ending,
+        ending_on_signals(lambda _: ending.set()),
     ):
         _describe(session.opened, virtual_mic)
         if session.opened.plays and play is None:
@@ -124,17 +122,3 @@ def _describe(opened: "Opened", virtual_mic: bool) -> None:
     elif opened.out is not None:
         note(f"Output:      {opened.out}")
     note("Press Ctrl-C to stop.")
-
-
-@contextmanager
-def _ending_on_signals() -> Iterator[threading.Event]:
-    """Turn Ctrl-C, `kill` and a closed terminal into a request to finish the files and end."""
-    ending = threading.Event()
-    # nohup ignores SIGHUP on purpose.
-    numbers = [signal.SIGINT, *(n for n in ENDING_SIGNALS if signal.getsignal(n) != signal.SIG_IGN)]
-    before = {number: signal.signal(number, lambda *_: ending.set()) for number in numbers}
-    try:
-        yield ending
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)

@@ -2,12 +2,14 @@
 
 import json
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from echocancel._signals import ending_on_signals
 from echocancel.cli import _options as options
 from echocancel.cli._console import ending_on_closed_pipe, note, say, warn
 from echocancel.cli._progress import ProgressDisplay
@@ -60,12 +62,34 @@ def process(
 
     settings = options.file_settings(context)
     tell = note if is_standard_output(out) else say
+    signals = list[int]()
+
+    def keeping_the_output(stop: Callable[[], None]) -> AbstractContextManager[None]:
+        """A live pipe ends by Ctrl-C, and cannot be read again."""
+
+        def end(number: int) -> None:
+            signals.append(number)
+            stop()
+
+        return ending_on_signals(end)
+
     with ending_on_closed_pipe(), ProgressDisplay() as progress:
-        summary = process_files(far, mic, out, settings, state=state, report=report, progress=progress)
+        summary = process_files(
+            far,
+            mic,
+            out,
+            settings,
+            state=state,
+            report=report,
+            progress=progress,
+            while_piped=keeping_the_output,
+        )
     if as_json:
         tell(json.dumps(asdict(summary)))
     else:
         _print(summary, tell)
+    if signals:
+        raise SystemExit(128 + signals[0])
 
 
 def _print(summary: "Summary", tell: Callable[[str], None]) -> None:

@@ -2,19 +2,19 @@
 
 import copy
 import os
+import threading
 from typing import Any, Self, overload
 
 import numpy as np
 
 from echocancel._limits import DEFAULT_MAX_DELAY_MS
-from echocancel._locks import Rank, fork_safe_lock
 from echocancel._samples import Bytes
 from echocancel.engine import state_file
 from echocancel.engine.config import checked_config, checked_play_rate
 from echocancel.engine.microphones import Microphones
 from echocancel.engine.playback_queue import PlaybackQueue
 from echocancel.engine.reach.catching_up import CatchingUp
-from echocancel.engine.samples import as_float32, like
+from echocancel.engine.samples import as_float32, checked_audio, like
 from echocancel.engine.stages.filter_bank import hop_for
 from echocancel.engine.stages.pcm import to_floats, to_pcm
 from echocancel.engine.state_file import Learned
@@ -36,9 +36,9 @@ class EchoCanceller:
         far_channels: loudspeaker channels, 1 to 8.
         mic_channels: microphones, 1 to 16. Each is cleaned by itself, and all share one gain.
         tail_ms: the length of echo that the filter models, 16 to 2000. None is the profile's default.
-        max_delay_ms: the longest delay to search for, 0 to 5000.
+        max_delay_ms: the longest delay that is found at once, 0 to 5000. Up to 10 s is found in time.
         noise_suppression: also remove background noise, with or without a far end. Not for "line".
-        keep_background: leave the background at its level, where it would be lowered along with the echo.
+        keep_background: leave the background at its level. With False it is lowered along with the echo.
             It has no effect with `noise_suppression`.
         gain_control: bring the near voice to -23 dBFS, by up to 25 dB up or 10 down. Not for "line".
 
@@ -57,7 +57,7 @@ class EchoCanceller:
         tail_ms: float | None = None,
         max_delay_ms: float = DEFAULT_MAX_DELAY_MS,
         noise_suppression: bool = False,
-        keep_background: bool = False,
+        keep_background: bool = True,
         gain_control: bool = False,
     ) -> None:
         self._config = checked_config(
@@ -72,7 +72,7 @@ class EchoCanceller:
             keep_background,
             gain_control,
         )
-        self._lock = fork_safe_lock(Rank.CANCELLER)
+        self._lock = threading.RLock()
         self.reset()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -80,7 +80,7 @@ class EchoCanceller:
             return copy.deepcopy({name: value for name, value in vars(self).items() if name != "_lock"})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _lock=fork_safe_lock(Rank.CANCELLER))
+        vars(self).update(state, _lock=threading.RLock())
 
     def reset(self) -> None:
         """Forget the room, the audio heard and the audio queued."""
@@ -113,7 +113,9 @@ class EchoCanceller:
         """
         config = self._config
         rate = config.sample_rate if sample_rate is None else checked_play_rate(sample_rate)
-        played = as_float32("far", far, config.far_channels).reshape(-1, config.far_channels)
+        given = checked_audio("far", far, config.far_channels)
+        self._queue.check_room(len(given), rate)  # before hours of audio are converted
+        played = as_float32("far", given, config.far_channels).reshape(-1, config.far_channels)
         if bad := self._queue.put(played, rate):
             with self._lock:
                 self._mics.count_bad(bad)
@@ -126,15 +128,22 @@ class EchoCanceller:
         """Like `process`, with the far end taken from the queue. An empty queue means silence."""
         heard = as_float32("mic", mic, self._config.mic_channels)
         with self._lock:
-            parts, catching_up = list[np.ndarray](), self._catching_up
-            while len(heard) or not parts:
-                part, heard = heard[: catching_up.until_review], heard[catching_up.until_review :]
-                far = self._queue.take(len(part))
-                parts.append(self._mics.process(far, part))
-                catching_up.note(far, part)
-                if not catching_up.until_review:
-                    self._keep_far_ahead()
-            return like(parts[0] if len(parts) == 1 else np.concatenate(parts), mic)
+            try:
+                return like(self._capture(heard), mic)
+            except BaseException:  # After Ctrl-C it may have seen more of one end than of the other.
+                self._catching_up = CatchingUp(self._config)
+                raise
+
+    def _capture(self, heard: np.ndarray) -> np.ndarray:
+        parts, catching_up = list[np.ndarray](), self._catching_up
+        while len(heard) or not parts:
+            part, heard = heard[: catching_up.until_review], heard[catching_up.until_review :]
+            far = self._queue.take(len(part))
+            parts.append(self._mics.process(far, part))
+            catching_up.note(far, part)
+            if not catching_up.until_review:
+                self._keep_far_ahead()
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def _keep_far_ahead(self) -> None:
         """Pass on queued frames early, if the far end is behind its echo or its faster clock soon will be."""
@@ -144,9 +153,7 @@ class EchoCanceller:
         if converged and queue.has_surplus():  # Only a path that works shows that its drift is an echo's.
             frames = first.far_shortfall()
         if frames:
-            early = queue.take(frames)
-            for path in self._mics.paths:
-                path.feed_far(early)
+            self._mics.feed_far(queue.take(frames))
 
     def stop_playback(self) -> None:
         """Drop the queued far end. Call it when you cut the loudspeaker short."""
@@ -174,7 +181,7 @@ class EchoCanceller:
     def echo_path(self) -> np.ndarray:
         """Return the impulse response found from the first far channel to the first microphone."""
         with self._lock:
-            return self._mics.paths[0].echo_path()
+            return self._mics.echo_path()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the settings and what was learned of the room, but no audio, to an .npz file."""
@@ -208,8 +215,8 @@ class EchoCanceller:
         expected = canceller._mics.paths[0].learned()
         arrays = state_file.checked_arrays(path, version, arrays, expected, config)
         try:
-            for i, mic in enumerate(canceller._mics.paths):
-                mic.restore({name: arrays[name][i] for name in expected})
+            mics = range(config.mic_channels)
+            canceller._mics.restore([{name: arrays[name][mic] for name in expected} for mic in mics])
         except ValueError as error:
             raise state_file.damaged(path, str(error)) from None
         return canceller
@@ -217,13 +224,12 @@ class EchoCanceller:
     def fork(self) -> Self:
         """Return a canceller for a new call in this room, as `save` and then `load` would."""
         twin = type(self)(**self._config.settings())
-        for theirs, learned in zip(twin._mics.paths, self._learned(), strict=True):
-            theirs.restore(learned)
+        twin._mics.restore(self._learned())
         return twin
 
     def _learned(self) -> list[Learned]:
         with self._lock:
-            return [mic.learned() for mic in self._mics.paths]
+            return self._mics.learned()
 
     @property
     def latency_samples(self) -> int:

@@ -19,7 +19,7 @@ class Config:
     tail_ms: float
     max_delay_ms: float
     noise_suppression: bool = False
-    keep_background: bool = False
+    keep_background: bool = True
     gain_control: bool = False
 
     def settings(self) -> dict[str, Any]:
@@ -39,7 +39,7 @@ def checked_config(
     tail_ms: Any,
     max_delay_ms: Any,
     noise_suppression: Any = False,
-    keep_background: Any = False,
+    keep_background: Any = True,
     gain_control: Any = False,
 ) -> Config:
     """Return the settings as plain Python values, or raise a ValueError that says which to change."""

@@ -56,7 +56,9 @@ def clean_again(
 
 def _predict(mics: Microphones, far: np.ndarray) -> tuple[np.ndarray, int]:
     """Return the echo of `far` in each microphone, and the longest of their delays in frames."""
-    paths = [[path.echo_path(channel) for channel in range(far.shape[1])] for path in mics.paths]
+    paths = [
+        [mics.echo_path(mic, channel) for channel in range(far.shape[1])] for mic in range(len(mics.paths))
+    ]
     size = 1 << (len(far) + max(len(path) for each in paths for path in each)).bit_length()
     spectra, echo = np.fft.rfft(far.T, size), np.empty((len(far), len(paths)), np.float32)
     for index, each in enumerate(paths):

@@ -16,6 +16,7 @@ from echocancel._native.border import Bound
 from echocancel.engine.config import Config
 from echocancel.engine.line.profile import Line
 from echocancel.engine.reach.distant_echo import DistantEcho
+from echocancel.engine.reach.far_delay import FarDelay, lag_for
 from echocancel.engine.room.profile import Room
 from echocancel.engine.stages.filter_bank import hop_for
 from echocancel.engine.stages.gain_control import GainControl
@@ -59,35 +60,87 @@ class Profile(Protocol):
 _PROFILES: dict[str, Callable[[Config], Profile]] = {"room": Room, "line": Line}
 
 
+def _later(room: Learned, samples: float) -> Learned:
+    """The same room with its echo that much later, if it has one."""
+    if room["delay_samples"] < 0:
+        return room
+    offset, delay = room["offset_samples"] + samples, max(room["delay_samples"] + samples, 0.0)
+    return room | {"offset_samples": np.array(offset), "delay_samples": np.array(delay)}
+
+
 class Microphones:
     def __init__(self, config: Config) -> None:
         self._config = config
         self.paths = [_PROFILES[config.profile](config) for _ in range(config.mic_channels)]
         self.bad_samples = 0
-        self._distant_echo = DistantEcho(config)
+        self._lag_far_end(0)
         hop = hop_for(config.sample_rate)
         self._gain = GainControl(hop, config.mic_channels) if config.gain_control else None
         self._most_frames = sys.maxsize if self._gain is None else self._gain.max_frames
+
+    def _lag_far_end(self, frames: int) -> None:
+        self._far_delay = FarDelay(frames, self._config.far_channels) if frames else None
+        self._lag_ms = 1000 * frames / self._config.sample_rate
+        self._distant_echo = DistantEcho(self._config, self._lag_ms)
 
     def process(self, far: ndarray, mic: ndarray) -> ndarray:
         """Take float32. Return (frames,) for one microphone, and (frames, channels) for several."""
         watch, frames = self._distant_echo, len(mic)
         if frames > watch.until_tick or frames > self._most_frames:
             return self._in_parts(far, mic)
-        watch.note(far, mic)
-        if len(self.paths) == 1:
-            out = empty(frames, FLOAT32)
-            if result := self.paths[0].process.run(far, mic, out):
-                self._mend(0, result, far, mic, out)
-        else:
-            out = self._run_each(far, mic)
-        if not watch.until_tick:
-            watch.tick(self.paths[0].stats(), self.paths[0].echo_path)
+        try:
+            watch.note(far, mic)
+            if self._far_delay is not None:
+                far = self._far_delay.delayed(far)
+            if len(self.paths) == 1:
+                out = empty(frames, FLOAT32)
+                if result := self.paths[0].process.run(far, mic, out):
+                    self._mend(0, result, far, mic, out)
+            else:
+                out = self._run_each(far, mic)
+            if not watch.until_tick:
+                self._tick()
+        except BaseException:  # After Ctrl-C the watch may have seen more of one end than of the other.
+            self._distant_echo = DistantEcho(self._config, self._lag_ms)
+            raise
         if self._gain is not None:
             hops = self._gain.hops_in(frames)
             cues = [cast(Room, path).take_cues(hops) for path in self.paths]
             self._gain.apply(reduce(np.maximum, cues), out)
         return out
+
+    def _tick(self) -> None:
+        """Follow an echo that the watch has found beyond the filters' reach, if it comes after its cause."""
+        engine = self.paths[0].stats()
+        self._distant_echo.tick(engine, self.paths[0].echo_path)
+        delay_ms = self._distant_echo.delay_ms(engine)
+        if delay_ms is not None and delay_ms > 0 and (frames := lag_for(delay_ms, self._config)) is not None:
+            self._lag_far_end(frames)
+
+    def feed_far(self, far: ndarray) -> None:
+        far = far if self._far_delay is None else self._far_delay.delayed(far)
+        for path in self.paths:
+            path.feed_far(far)
+
+    def echo_path(self, mic: int = 0, channel: int = 0) -> ndarray:
+        return np.pad(self.paths[mic].echo_path(channel), (self._config.samples(self._lag_ms), 0))
+
+    def learned(self) -> list[Learned]:
+        """Its delays count from the far end as it is given."""
+        return [_later(path.learned(), self._config.samples(self._lag_ms)) for path in self.paths]
+
+    def restore(self, rooms: list[Learned]) -> None:
+        """An echo that the watch had to find is followed from the start."""
+        config, frames = self._config, 0
+        if found := [room for room in rooms if room["delay_samples"] >= 0]:
+            delay, offset = (
+                min(float(room[name]) for room in found) for name in ("delay_samples", "offset_samples")
+            )
+            if lag := lag_for(1000 * delay / config.sample_rate, config):
+                frames = int(np.clip(lag, offset - config.samples(config.max_delay_ms), max(offset, 0)))
+        for path, room in zip(self.paths, rooms, strict=True):
+            path.restore(_later(room, -frames))
+        self._lag_far_end(frames)
 
     def _in_parts(self, far: ndarray, mic: ndarray) -> ndarray:
         """Reviews fall on fixed frames, so that their verdicts do not depend on the sizes of the chunks."""
@@ -102,6 +155,10 @@ class Microphones:
         """The first microphone's figures, with what is known of them all."""
         each = [path.stats() for path in self.paths]
         delay_ms = self._distant_echo.delay_ms(each[0])
+        if self._far_delay is not None:
+            lagged_ms = None if each[0].delay_ms is None else each[0].delay_ms + self._lag_ms
+            status = "searching" if self._far_delay.is_filling else each[0].status
+            each[0] = replace(each[0], delay_ms=lagged_ms, status=status)
         if each[0].far_late and (delay_ms or 0) >= 0:  # It may be only the near voice, coming back.
             each[0] = replace(each[0], status="searching", delay_ms=None, far_late=False)
         if (len(each), delay_ms, self._gain, self.bad_samples, far_underruns) == (1, None, None, 0, 0):
@@ -120,15 +177,11 @@ class Microphones:
 
     def rewound(self, frames: int) -> "Microphones":
         """Return new ones that know the room and the voice's level, as drift had placed it `frames` ago."""
-        twin = Microphones(self._config)
-        for theirs, ours in zip(twin.paths, self.paths, strict=True):
-            learned = ours.learned()
-            if "drift" in learned and learned["delay_samples"] >= 0:
-                slide = min(
-                    learned["drift"] * frames, max(learned["offset_samples"], 0), learned["delay_samples"]
-                )
-                learned |= {name: learned[name] - slide for name in ("offset_samples", "delay_samples")}
-            theirs.restore(learned)
+        twin, rooms = Microphones(self._config), self.learned()
+        slides = (
+            min(float(room.get("drift", 0)) * frames, max(float(room["offset_samples"]), 0)) for room in rooms
+        )
+        twin.restore([_later(room, -slide) for room, slide in zip(rooms, slides, strict=True)])
         if self._gain is not None:
             twin._gain = copy.deepcopy(self._gain)
             twin._gain.start_hop()

@@ -1,12 +1,12 @@
 """The far end that `playback` has been given and `capture` has not yet used."""
 
 import copy
+import threading
 from typing import Any
 
 import numpy as np
 
 from echocancel._limits import LOUDEST, MAX_QUEUED_SECONDS
-from echocancel._locks import Rank, fork_safe_lock
 from echocancel.engine.stages.resampler import Resampler
 
 # Frames are spare once 5 ms of them have stayed in the queue for 2 s. Taking any sooner could empty a
@@ -27,7 +27,7 @@ class PlaybackQueue:
         self._start = self._stop = 0
         self._resampler: Resampler | None = None
         self._guessed = 0  # frames at the end that the resampler has given early, as if silence followed
-        self._lock = fork_safe_lock(Rank.QUEUE)
+        self._lock = threading.RLock()
 
     def __getstate__(self) -> dict[str, Any]:
         with self._lock:
@@ -35,19 +35,22 @@ class PlaybackQueue:
             return copy.deepcopy(vars(self) | own | {"_lock": None})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _lock=fork_safe_lock(Rank.QUEUE))
+        vars(self).update(state, _lock=threading.RLock())
 
     def __len__(self) -> int:
         return self._stop - self._start
 
+    def check_room(self, frames: int, sample_rate: int) -> None:
+        if len(self) + frames * self._rate // sample_rate > MAX_QUEUED_SECONDS * self._rate:
+            raise ValueError(
+                f"playback would be more than {MAX_QUEUED_SECONDS} s ahead of capture; call capture as "
+                "the microphone's audio arrives, or stop_playback to drop what is queued"
+            )
+
     def put(self, far: np.ndarray, sample_rate: int) -> int:
         """Add (frames, channels). Return how many bad samples had to be replaced, to convert the rate."""
         with self._lock:
-            if len(self) + len(far) * self._rate // sample_rate > MAX_QUEUED_SECONDS * self._rate:
-                raise ValueError(
-                    f"playback would be more than {MAX_QUEUED_SECONDS} s ahead of capture; call capture as "
-                    "the microphone's audio arrives, or stop_playback to drop what is queued"
-                )
+            self.check_room(len(far), sample_rate)
             if sample_rate == self._rate:
                 self._resampler = None
                 self._append(far)

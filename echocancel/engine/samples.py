@@ -9,12 +9,18 @@ from echocancel._samples import PCM, from_pcm
 from echocancel.engine.stages.pcm import FLOAT32, to_floats, to_pcm
 
 
-def as_float32(name: str, audio: Any, channels: int) -> ndarray:
-    """Return `audio` as float32, (frames,) or (frames, channels), or say what is wrong with it."""
+def checked_audio(name: str, audio: Any, channels: int) -> ndarray:
+    """Return a view of `audio` as (frames,) or (frames, channels), or say what is wrong with it."""
     if type(audio) is not ndarray:
         audio = np.asarray(audio) if isinstance(audio, ndarray) else from_pcm(name, audio, channels)
     if (audio.ndim != 1 or channels != 1) and audio.shape[1:] != (channels,):
         _refuse_shape(name, audio.shape, channels)
+    return audio
+
+
+def as_float32(name: str, audio: Any, channels: int) -> ndarray:
+    """The same, as float32."""
+    audio = checked_audio(name, audio, channels)
     return audio if audio.dtype is FLOAT32 else _converted(name, audio)
 
 

@@ -50,7 +50,7 @@ class Stats:
     uncancelled_delay_ms: float | None = None
     """From the far end to its echo while `status` is "uncancelled", and None otherwise.
 
-    It is negative if the far end arrives after its own echo, and else longer than `max_delay_ms`.
+    It is negative if the far end arrives after its own echo, and else longer than 10 s.
     """
 
     near_probability: float = 0.0

@@ -1,5 +1,6 @@
 """Whole folders, a pair to a task, on any `concurrent.futures` executor."""
 
+import hashlib
 import json
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor, as_completed
@@ -8,14 +9,13 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, Literal
 
-from echocancel._atomic import replacing
 from echocancel.calls.findings import Finding
 from echocancel.files.executors import stoppable
 from echocancel.files.folder_pairs import Pair, find_pairs
 from echocancel.files.processing import process_files
 from echocancel.files.settings import Settings
 from echocancel.formats.pipes import is_pipe
-from echocancel.formats.writing import naming_output
+from echocancel.formats.writing import replacing_file
 
 __all__ = ["Batch", "Outcome", "Settings"]
 
@@ -78,13 +78,16 @@ def _clean(pair: Pair, settings: Settings) -> Outcome:
             if pipe := next(filter(is_pipe, (pair.far, pair.mic)), None):  # its writer may never come
                 raise ValueError(f"cannot read {pipe}: it is a pipe; give it to `echocancel process`")
             job = _job(pair, settings)
+            _check_outputs(pair)
             pair.out.parent.mkdir(parents=True, exist_ok=True)
-            with replacing(_record(pair)) as temporary:  # first, to take an older record's permissions
-                _record(pair).unlink(missing_ok=True)
-                summary = process_files(pair.far, pair.mic, pair.out, settings, progress=check_stop)
-                record = asdict(summary) | {"job": job, "bytes": pair.out.stat().st_size}
-                with naming_output(_record(pair)):
-                    temporary.write_text(json.dumps(record))
+            summary = process_files(pair.far, pair.mic, pair.out, settings, progress=check_stop)
+            record = asdict(summary) | {
+                "job": job,
+                "bytes": pair.out.stat().st_size,
+                "sha256": _digest(pair.out),
+            }
+            with replacing_file(_record(pair)) as temporary:
+                temporary.write_text(json.dumps(record))
     except ValueError as error:
         return Outcome(pair.name, "refused", str(error))
     except OSError as error:
@@ -96,6 +99,38 @@ def _record(pair: Pair) -> Path:
     return pair.out.with_suffix(".json")
 
 
+def _check_outputs(pair: Pair) -> None:
+    """Refuse to replace a file that no batch wrote, or that has been edited since."""
+    record, foreign = _read_record(pair), None
+    if record is None:
+        foreign = next((path for path in (pair.out, _record(pair)) if path.exists()), None)
+    elif pair.out.exists():
+        is_same = record["bytes"] == pair.out.stat().st_size and record.get("sha256") in (
+            None,
+            _digest(pair.out),
+        )
+        foreign = None if is_same else pair.out
+    if foreign:
+        raise ValueError(
+            f"cannot write {foreign}: it is there already, and is not as batch wrote it; move it away, or"
+            " choose another folder"
+        )
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _read_record(pair: Pair) -> dict[str, Any] | None:
+    """None unless a batch has written one."""
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        record = json.loads(_record(pair).read_text())
+        if {"inputs", "settings"} <= set(record["job"]) and "bytes" in record:
+            return dict(record)
+    return None
+
+
 def _job(pair: Pair, settings: Settings) -> dict[str, Any]:
     """All that an output depends on. Times are whole seconds, on which machines that share a disk agree."""
     inputs = [[path.name, path.stat().st_size, int(path.stat().st_mtime)] for path in (pair.far, pair.mic)]
@@ -103,12 +138,14 @@ def _job(pair: Pair, settings: Settings) -> dict[str, Any]:
 
 
 def _is_finished(pair: Pair, settings: Settings) -> bool:
+    record = _read_record(pair)
     try:
-        record = json.loads(_record(pair).read_text())
-        job = record["job"]
-        job["settings"] = asdict(Settings()) | job["settings"]  # an older release knew fewer settings
-        return job == _job(pair, settings) and record["bytes"] == pair.out.stat().st_size
-    except (OSError, ValueError, KeyError, TypeError):
+        return (
+            record is not None
+            and record["job"] == _job(pair, settings)
+            and record["bytes"] == pair.out.stat().st_size
+        )
+    except OSError:
         return False
 
 

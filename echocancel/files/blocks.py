@@ -37,9 +37,9 @@ class Block:
 
     @cached_property
     def left(self) -> np.ndarray:
-        """The output's energy in each step."""
-        gains = np.array([10 ** (now.gain_db / 10) for now in self.stats])  # gain control adds no echo
-        return step_energies(self.out, self.step) / gains
+        """The output's energy in each step, less the gain control's gain, which raises no echo."""
+        gains_db = [now.gain_db if now.near_active else min(now.gain_db, 0) for now in self.stats]
+        return step_energies(self.out, self.step) / 10 ** (np.array(gains_db) / 10)
 
 
 def energy(audio: np.ndarray) -> float:

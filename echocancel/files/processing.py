@@ -1,5 +1,7 @@
 """One pair of files or pipes, from checking their paths to writing the output, the state and the report."""
 
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -25,10 +27,12 @@ def process_files(
     state: Path | None = None,
     report: Path | None = None,
     progress: Progress = lambda *_: None,
+    while_piped: Callable[[Callable[[], None]], AbstractContextManager[None]] = lambda _: nullcontext(),
 ) -> Summary:
     """Write `mic_path` without the echo of `far_path` to `out_path`. Each may be a pipe, or `Path("-")`.
 
     Bad input raises `ValueError` and a failure to write raises `OSError`. Neither leaves part of a file.
+    A piped microphone is cleaned inside `while_piped`, which is given a function that ends the input early.
     """
     taken = {"far end": far_path, "microphone": mic_path}
     for role, path in {"output": out_path, "saved state": state, "report": report}.items():
@@ -50,7 +54,15 @@ def process_files(
         spectrograms = (
             reporting.Spectrograms(cleaning.frames, mic.rate) if report and cleaning.frames else None
         )
-        with writing_audio(out_path, choose_encoding(out_path, mic, cleaning.frames, raw)) as write:
+
+        def stop() -> None:
+            far.stop()
+            mic.stop()
+
+        with (
+            while_piped(stop) if mic.piped else nullcontext(),
+            writing_audio(out_path, choose_encoding(out_path, mic, cleaning.frames, raw)) as write,
+        ):
             see = (lambda block: spectrograms.add(block.mic, block.out)) if spectrograms else None
             cleaning.run(write, settings.two_pass, see)
 

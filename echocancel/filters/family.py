@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from echocancel._native.border import Bound
 from echocancel._native.decorators import entry
 from echocancel.filters import direct_form, fast_form
-from echocancel.filters._checks import number_between, signal_pair, whole_number
+from echocancel.filters._checks import number_between, signal, signal_pair, whole_number
 from echocancel.filters.projection import (
     Projection,
     advance,
@@ -21,6 +21,7 @@ from echocancel.filters.projection import (
     new_projection,
     note_places,
     rebuild_matrix,
+    replace_weights,
     solve_steps,
     update_gains,
 )
@@ -40,6 +41,8 @@ _SETTLE_SAMPLES = 512
 
 class AdaptiveFilter:
     """What the eight filters share. Make one of them, not this.
+
+    `step_size` and `weights` may be set between calls of `process`. The other settings are read-only.
 
     Args:
         length: L, the number of taps, up to 262144.
@@ -79,8 +82,8 @@ class AdaptiveFilter:
             )
         if dtype not in (np.float64, np.float32, float, "float64", "float32"):
             raise ValueError(f"dtype must be float64 or float32, not {dtype!r}")
+        step_size = number_between("step_size", step_size, 0, 2)
         self._parameters = (
-            number_between("step_size", step_size, 0, 2),
             number_between("regularization", regularization, *_PARAMETER_RANGE),
             number_between("rho", rho, *_PARAMETER_RANGE),
             number_between("q", q, *_PARAMETER_RANGE),
@@ -91,12 +94,16 @@ class AdaptiveFilter:
             raise ValueError(f"length {length} at order {order} needs over 256 MB; lower one of them")
         self._shape = (length, order, group_size, rows)
         self._dtype = np.dtype(dtype)
-        self.reset()
+        self._start(step_size)
 
     def reset(self) -> None:
         """Forget the weights and the past samples."""
+        self._start(self.step_size)
+
+    def _start(self, step_size: float) -> None:
         new_state = partial(_new_state, self._shape, self._dtype, self._fast, self._memory, self._parameters)
         self._run = Bound(_run, new_state, self._dtype)
+        self.step_size = step_size
 
     def process(self, far: ArrayLike, mic: ArrayLike) -> np.ndarray:
         """Adapt on x(n) = `far` and d(n) = `mic`, both (samples,), and return the error e(n) of (2).
@@ -117,13 +124,57 @@ class AdaptiveFilter:
         state = self._run.state.projection
         return fast_form.full_weights(state) if self._fast else state.weights.copy()
 
+    @weights.setter
+    def weights(self, weights: ArrayLike) -> None:
+        new = signal("weights", weights, self._dtype)
+        if len(new) != self.length:
+            raise ValueError(f"weights must have the filter's length, {self.length}, not {len(new)}")
+        replace_weights(self._run.state.projection, self.weights, new)
+
+    @property
+    def step_size(self) -> float:
+        return float(self._run.state.step_size[0])
+
+    @step_size.setter
+    def step_size(self, step_size: float) -> None:
+        self._run.state.step_size[0] = number_between("step_size", step_size, 0, 2)
+
+    @property
+    def length(self) -> int:
+        return self._shape[0]
+
+    @property
+    def order(self) -> int:
+        return self._shape[1]
+
+    @property
+    def group_size(self) -> int:
+        return self._shape[2]
+
+    @property
+    def regularization(self) -> float:
+        return self._parameters[0]
+
+    @property
+    def rho(self) -> float:
+        return self._parameters[1]
+
+    @property
+    def q(self) -> float:
+        return self._parameters[2]
+
+    @property
+    def dtype(self) -> np.dtype[np.floating]:
+        return self._dtype
+
 
 class _State(NamedTuple):
     projection: Projection
     columns: np.ndarray  # (M, L) for the direct form, and empty for the fast one
     clock: np.ndarray  # (1,): samples so far
+    step_size: np.ndarray  # (1,): mu
     memory: bool
-    parameters: tuple[float, ...]  # mu, delta, rho and q
+    parameters: tuple[float, ...]  # delta, rho and q
 
 
 def _new_state(
@@ -134,13 +185,15 @@ def _new_state(
     parameters: tuple[float, ...],
 ) -> _State:
     columns = np.zeros((shape[1], 0 if fast else shape[0]), dtype)
-    return _State(new_projection(*shape, dtype), columns, np.zeros(1, np.int64), memory, parameters)
+    return _State(
+        new_projection(*shape, dtype), columns, np.zeros(1, np.int64), np.zeros(1), memory, parameters
+    )
 
 
-@entry(lambda: [(_new_state((1, 1, 1, 1), dtype, True, True, (0.0,) * 4), dtype) for dtype in "fd"])
+@entry(lambda: [(_new_state((1, 1, 1, 1), dtype, True, True, (0.0,) * 3), dtype) for dtype in "fd"])
 def _run(s: _State, far: np.ndarray, mic: np.ndarray, errors: np.ndarray) -> int:
     state, memory, fast = s.projection, s.memory, s.columns.size == 0
-    step_size, regularization, rho, q = s.parameters
+    step_size, (regularization, rho, q) = s.step_size[0], s.parameters
     for n in range(min(len(far), len(mic), len(errors))):
         advance(state, far[n])
         note_places(state)

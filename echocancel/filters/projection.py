@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike
 
 from echocancel._native.decorators import inlined, kernel
 from echocancel._native.lanes import flat, largest, load_run, maximum, sqrt, store_run, total, zero_run
-from echocancel.filters.regressor import Regressor, new_regressor, products_of, push, wrapped
+from echocancel.filters.regressor import Regressor, new_regressor, newest, products_of, push, wrapped
 from echocancel.filters.runs import NARROW, WIDE, padded
 
 # Of R's diagonal. A smaller delta is lost in R's rounding, and a tone or a constant would make R singular.
@@ -64,6 +64,21 @@ def new_projection(length: int, order: int, group_size: int, rows: int, dtype: D
         steps=np.zeros(order),
         slot=np.zeros(1, np.int64),
     )
+
+
+def replace_weights(state: Projection, old: np.ndarray, new: np.ndarray) -> None:
+    """Put `new` in the place of h, which is `old`, and bring all that is derived from h into line."""
+    (groups, size), head = grouping(state), newest(state.regressor)
+    taps = new.astype(np.float64)
+    state.weights[:], state.pending[:] = new, 0
+    state.energies[:groups] = np.square(taps).reshape(groups, size).sum(axis=1)
+    for j in range(len(state.errors)):
+        slot, column = (
+            (state.slot[0] + j) % len(state.errors),
+            state.regressor.samples[head + j :][: len(new)],
+        )
+        state.outputs[slot, :groups] = (taps * column).reshape(groups, size).sum(axis=1)
+        state.errors[slot] += (old - taps) @ column
 
 
 @inlined

@@ -36,7 +36,7 @@ def open_recording(
         chooser = Chooser(path, raw, track or TrackChoice(), stack)
         try:
             if isinstance(content, Tap):
-                recording = chooser.describe_pipe(content)
+                recording = replace(chooser.describe_pipe(content), stop=content.pipe.close)
             elif content.is_dir():
                 raise unreadable(path, "it is a folder; `echocancel batch` takes those")
             elif content.exists() and not content.is_file():

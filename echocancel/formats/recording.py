@@ -38,6 +38,7 @@ class Recording:
     decode: Callable[[], Pieces]  # every channel of the track, from its start
     piped: bool = False  # so `decode` works only once
     track: int = 1
+    stop: Callable[[], None] = lambda: None  # ends a pipe after what has arrived
     start_seconds: float = 0.0  # how long after the start of its file the track begins
 
     @property

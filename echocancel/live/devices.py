@@ -10,6 +10,7 @@ Direction = Literal["input", "output"]
 PULSE_KINDS: dict[Direction, pulse.Kind] = {"input": "source", "output": "sink"}
 # Windows lists each device under several systems. PortAudio's default, MME, glitches with buffers like ours.
 _WASAPI = "Windows WASAPI"
+_PULSE = "PulseAudio"
 
 
 class DeviceError(OSError):
@@ -39,7 +40,12 @@ class Device:
 
     @property
     def is_monitor(self) -> bool:
-        return (self.pulse_name or "").endswith(".monitor") or self.name.endswith("[Loopback]")
+        return self.server_name.endswith(".monitor")
+
+    @property
+    def server_name(self) -> str:
+        """What PulseAudio or PipeWire calls it, if it is theirs."""
+        return self.pulse_name or (self.name if self.system == _PULSE else "")
 
     def channels(self, direction: Direction) -> int:
         return self.inputs if direction == "input" else self.outputs
@@ -90,9 +96,12 @@ def list_devices() -> list[Device]:
         for index, info in enumerate(audio.query_devices())
     ]
     served = _served_devices(devices)
-    if served:  # the server's defaults are the ones that the desktop shows
-        devices = [replace(device, default_input=False, default_output=False) for device in devices]
-    return devices + served
+    if not served:
+        return devices
+    # A PortAudio with a PulseAudio host API of its own lists the same devices, without their descriptions.
+    # The server's defaults are the ones that the desktop shows.
+    others = [device for device in devices if device.system != _PULSE]
+    return [replace(device, default_input=False, default_output=False) for device in others] + served
 
 
 def _served_devices(devices: list[Device]) -> list[Device]:
@@ -108,7 +117,7 @@ def _served_devices(devices: list[Device]) -> list[Device]:
         Device(
             number=number,
             name=endpoint.description,
-            system="PulseAudio",
+            system=_PULSE,
             inputs=endpoint.channels if kind == "source" else 0,
             outputs=endpoint.channels if kind == "sink" else 0,
             rate=endpoint.rate,
@@ -158,13 +167,9 @@ def _matching(devices: list[Device], wanted: str) -> list[Device]:
 
 def monitored_by(devices: list[Device], monitor: Device) -> Device | None:
     """The output whose sound `monitor` carries, where its name tells."""
-    for device in devices:
-        looped_back = (monitor.name, monitor.system) == (f"{device.name} [Loopback]", device.system)
-        if device.outputs and (looped_back or monitor.pulse_name == f"{device.pulse_name}.monitor"):
-            return device
-    return None
+    return next((d for d in devices if d.outputs and monitor.server_name == f"{d.server_name}.monitor"), None)
 
 
 def monitor_of(devices: list[Device], output: Device) -> Device | None:
     """The input that carries whatever `output` plays, where there is one."""
-    return next((device for device in devices if device.pulse_name == f"{output.pulse_name}.monitor"), None)
+    return next((device for device in devices if device.server_name == f"{output.server_name}.monitor"), None)

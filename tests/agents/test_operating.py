@@ -10,6 +10,8 @@ import shutil
 import subprocess
 import sys
 import threading
+import tracemalloc
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -20,8 +22,10 @@ from echocancel import EchoCanceller
 from echocancel.agents import Timeline
 from echocancel.calls import recorder
 from echocancel.cli import main
+from echocancel.formats.growing_wav import GrowingWav
 from tests.agents.server import Call, logged
 from tests.agents.speakerphone import ROUND_TRIP_MS, pcm, words
+from tests.files.calls import contents
 
 ROOT = Path(__file__).parents[2]
 LATENCY = EchoCanceller(8000).latency_samples
@@ -78,9 +82,9 @@ def test_a_fault_is_logged_once_with_its_remedy_and_the_calls_name(caplog):
     assert (record.levelno, record.call, record.code) == (logging.WARNING, "call\n42 %s", "far_late")
 
 
-@pytest.mark.parametrize(("delay", "code"), [(3, "delay_out_of_range"), (-2, "far_late")])
+@pytest.mark.parametrize(("delay", "code"), [(10.5, "delay_out_of_range"), (-2, "far_late")])
 def test_an_echo_far_out_of_reach_is_named(delay, code):
-    call, speech = Call(16), words(13)
+    call, speech = Call(22), words(22)
     call.send(max(delay, 0), speech, noted=max(-delay, 0) + 0.001)
     call.run()
     assert (call.timeline.summary()["status"], codes(call)) == ("uncancelled", [code])
@@ -116,6 +120,7 @@ def test_the_summary_has_the_calls_figures():
         "lost_seconds": pytest.approx(0.4, abs=0.03),
         "hold_ms": 0,
         "longest_hold_ms": pytest.approx(200, abs=40),
+        "recording": None,
         "warnings": [],
     }
 
@@ -154,36 +159,99 @@ def test_a_new_format_starts_a_new_part_and_audio_after_closing_is_only_cleaned(
     assert not Path("call/part-3").exists()
 
 
-@pytest.mark.skipif(not Path("/dev/full").exists(), reason="it needs a device that is always full")
+@contextmanager
+def full_disk():
+    resource = pytest.importorskip("resource")
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+
+
 def test_a_full_disk_ends_the_recording_and_not_the_call(caplog):
-    Path("call").mkdir()
-    Path("call/mic.wav").symlink_to("/dev/full")
-    call = talk(record="call", name="call-42")
-    call.timeline.close()
+    with full_disk():
+        call = talk(record="call", name="call-42")
+        call.timeline.close()
     assert call.removed(2, 3) > 25
-    assert ["call-42" in line and "No space left" in line for line in logged(caplog)] == [True]
+    assert ["call-42" in line and "too large" in line for line in logged(caplog)] == [True]
 
 
-@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="it needs a named pipe")
 def test_a_disk_that_stalls_holds_up_nothing_and_costs_no_more_memory(caplog, monkeypatch):
+    disk = threading.Event()
     monkeypatch.setattr(recorder, "_PATIENCE_SECONDS", 0)
-    Path("call").mkdir()
-    os.mkfifo("call/far.wav")  # opening it waits for a reader
+    monkeypatch.setattr(GrowingWav, "_append", lambda *_: disk.wait(60))
     timeline = Timeline(record="call", profile="line")
     assert all(timeline.capture(SECOND, 8000) == SECOND for _ in range(70))
     assert ["60 s behind" in line for line in logged(caplog)] == [True]
-    assert len(Path("call/far.wav").read_bytes()) < 1000
+    disk.set()
     timeline.close()
 
 
-def test_two_calls_never_record_over_each_other(caplog):
-    with Timeline(record="call", keep_seconds=1) as first, Timeline(record="call") as second:
-        first.capture(SECOND, 8000)
+def test_calls_never_share_a_folder_or_replace_each_other_and_each_says_where_it_is(caplog):
+    with Timeline(record="call") as earlier:
+        earlier.capture(SECOND, 8000)
+        earlier.capture(SECOND, 16000)
+    before = contents(Path("call"))
+    with Timeline(record="call", keep_seconds=9) as first, Timeline(record="call") as second:
+        first.capture(2 * SECOND, 8000)
         second.capture(3 * SECOND, 8000)
-        with pytest.raises(ValueError, match="being recorded there"):
-            first.dump("call")
-    assert sf.info("call/mic.wav").duration == 1
-    assert ["a folder of its own" in line for line in logged(caplog)] == [True]
+        second.capture(SECOND, 16000)
+        dumped = first.dump("call")
+    folders = [Path(call.summary()["recording"]) for call in (earlier, first, second)] + [dumped]
+    assert contents(Path("call")) == before and sorted(Path().iterdir()) == sorted(folders)
+    assert [sf.info(folder / "mic.wav").duration for folder in folders] == [1, 2, 3, 2]
+    assert [(folder / "part-2").exists() for folder in folders] == [True, False, True, False]
+    assert sorted(line.split()[-1] for line in logged(caplog)) == sorted(map(str, folders[1:]))
+
+
+def test_processes_that_record_in_one_folder_at_once_each_get_their_own():
+    code = (
+        "import sys; from echocancel.agents import Timeline; timeline = Timeline(record='call'); input();"
+        "timeline.capture(bytes(16000 * int(sys.argv[1])), 8000)"
+    )
+    command, environment = [sys.executable, "-c", code], os.environ | {"PYTHONPATH": str(ROOT)}
+    calls = [subprocess.Popen([*command, str(n)], stdin=subprocess.PIPE, env=environment) for n in (1, 2, 3)]
+    for call in calls:
+        call.stdin.write(b"\n")
+        call.stdin.close()
+    assert [call.wait(60) for call in calls] == [0, 0, 0]
+    assert sorted(sf.info(path).duration for path in Path().glob("call*/mic.wav")) == [1, 2, 3]
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Windows has no such permissions")
+def test_only_its_owner_can_read_a_recording():
+    EchoCanceller(8000).save("room.npz")
+    with Timeline(record="calls/a", state="room.npz", keep_seconds=1) as timeline:
+        timeline.capture(SECOND, 8000)
+        timeline.dump("calls/b")
+        timeline.capture(SECOND, 16000)
+    modes = {path.name: path.stat().st_mode & 0o077 for path in Path("calls").rglob("*")}
+    assert {"a", "b", "part-2", "start.npz", "out.wav"} <= modes.keys() and not any(modes.values())
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Windows has no such names")
+def test_a_folders_name_stays_text_in_the_log(caplog):
+    for _ in range(2):
+        with Timeline(record="call\n\x1b[2J") as timeline:
+            timeline.capture(SECOND, 8000)
+    (line,) = logged(caplog)
+    assert line.isprintable() and "call\\n\\x1b[2J" in line
+
+
+def test_the_last_seconds_take_little_more_memory_than_their_audio():
+    def held(keep_seconds):
+        call = Call(20, keep_seconds=keep_seconds)
+        call.speak(0.2, 20)
+        tracemalloc.start()
+        call.run(packet_ms=10)
+        size = tracemalloc.get_traced_memory()[0]
+        tracemalloc.stop()
+        return size
+
+    held(0)
+    assert held(15) - held(0) < 1.1 * 15 * 8000 * 8
 
 
 def test_a_timeline_that_is_dropped_leaves_its_recording_and_no_thread():
@@ -210,7 +278,7 @@ def test_dump_writes_the_last_seconds_and_does_not_disturb_the_call(keep_seconds
     call = Call(3, keep_seconds=keep_seconds, suppression="normal")
     call.speak(0.2, 3)
     for time in 0, 2:
-        call.at(time, call.timeline.dump, "last")
+        call.at(time, call.timeline.dump, f"after-{time}-s")
     call.run()
     call.timeline.dump("last")
     far, mic, out = (sf.read(f"last/{name}.wav")[0] for name in ("far", "mic", "out"))
@@ -222,10 +290,9 @@ def test_dump_writes_the_last_seconds_and_does_not_disturb_the_call(keep_seconds
 def test_a_dump_that_fails_leaves_no_half_of_a_file():
     timeline = Timeline(keep_seconds=1)
     timeline.capture(SECOND, 8000)
-    Path("last/replay.txt").mkdir(parents=True)
-    with pytest.raises(OSError):
+    with full_disk(), pytest.raises(OSError):
         timeline.dump("last")
-    assert os.listdir("last") == ["replay.txt"]
+    assert os.listdir("last") == []
 
 
 def test_a_saved_room_starts_the_next_call_converged_and_is_part_of_its_recording():

@@ -169,8 +169,8 @@ def test_gain_control_is_the_engines_and_does_not_count_as_echo(command):
 
 
 def test_keep_background_is_the_engines(command):
-    assert command("process", "far.wav", "mic.wav", "out.wav", "--keep-background").code == 0
-    assert np.array_equal(load("out.wav"), cancel(FAR, MIC, 16000, keep_background=True))
+    assert command("process", "far.wav", "mic.wav", "out.wav", "--no-keep-background").code == 0
+    assert np.array_equal(load("out.wav"), cancel(FAR, MIC, 16000, keep_background=False))
     assert not np.array_equal(load("out.wav"), cancel(FAR, MIC, 16000))
 
 

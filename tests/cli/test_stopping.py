@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from echocancel._signals import unwinding_on_signals
-from tests.files.calls import call, contents, save
+from tests.files.calls import call, contents, load, save
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 
@@ -28,6 +28,7 @@ def before(tmp_path):
     for name, audio in zip(("a_far.wav", "a_mic.wav"), call(), strict=True):
         save(tmp_path / name, np.tile(audio, 20), subtype="PCM_16")
     (tmp_path / "a_clean.wav").write_bytes(b"older")
+    (tmp_path / "a_clean.json").write_text('{"job": {"inputs": [], "settings": {}}, "bytes": 5}')
     return contents(tmp_path)
 
 
@@ -77,3 +78,19 @@ def test_under_nohup_a_hang_up_is_still_ignored():
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
     with unwinding_on_signals():
         assert signal.getsignal(signal.SIGHUP) == signal.SIG_IGN
+
+
+@pytest.mark.parametrize("how", ["SIGINT", "SIGTERM", "SIGHUP"])
+def test_stopping_a_live_pipe_keeps_what_has_come(start, tmp_path, how):
+    reading, writing = os.pipe()
+    arguments = "process - - out.wav --raw f32le,16000,2 --far-channel 1"
+    process = start(*arguments.split(), stdin=reading)
+    os.close(reading)
+    with open(writing, "wb", buffering=0) as pipe:
+        pipe.write(np.c_[call()].tobytes() + b"half")
+        wait_for_writing(process, tmp_path)
+        process.send_signal(getattr(signal, how))
+        process.communicate(timeout=60)
+    assert process.returncode == 128 + getattr(signal, how)
+    assert [path.name for path in tmp_path.iterdir()] == ["out.wav"]
+    assert len(load(tmp_path / "out.wav")) > 5.4 * 16000

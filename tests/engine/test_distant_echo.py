@@ -1,4 +1,4 @@
-"""An echo that is out of the engine's reach shows in `stats`, and nothing else does."""
+"""An echo that is out of the engine's reach is followed or shows in `stats`, and nothing else does."""
 
 import pickle
 from unittest.mock import patch
@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 
 from echocancel import EchoCanceller
-from echocancel.engine.reach.distant_echo import DistantEcho
-from tests.signals import echo, noise, speech
+from tests.signals import echo, noise, removed, speech
 
 RATE = 8000
 FAR, NEAR = np.split(speech(np.random.default_rng(0), 60, RATE), 2)  # one voice, with other words
@@ -29,13 +28,16 @@ def each_second(far, mic, seconds=30, **settings):
     return seen
 
 
+TOO_LATE = 10.5  # seconds
+
+
 def uncancelled(seen):
     assert all((stats.status == "uncancelled") == (stats.uncancelled_delay_ms is not None) for stats in seen)
     return [stats.status == "uncancelled" for stats in seen]
 
 
 @pytest.mark.parametrize("profile", ["room", "line"])
-@pytest.mark.parametrize("delay", [-10, -1.5, -0.1, 1.8, 11.4])
+@pytest.mark.parametrize("delay", [-10, -1.5, -0.1, 11.4])
 def test_it_says_which_way_and_how_far_off_the_echo_is(profile, delay):
     due = round(delay) + 6 if delay > 0 else round(-2 * delay) + 8  # An early one must be proven too.
     seen = each_second(FAR, later(ECHO, delay) + NEAR / 2 + HISS, due + 2, profile=profile)
@@ -44,39 +46,57 @@ def test_it_says_which_way_and_how_far_off_the_echo_is(profile, delay):
     assert seen[-1].far_late == (delay < 0)
 
 
-@pytest.mark.parametrize(("max_delay_ms", "delay"), [(0, 1), (5000, 15)])
+@pytest.mark.parametrize(("max_delay_ms", "delay"), [(1100, 11), (5000, 15)])
 def test_its_range_follows_the_engines(max_delay_ms, delay):
     seen = each_second(FAR, later(ECHO, delay) + HISS, delay + 6, max_delay_ms=max_delay_ms)
     assert seen[-1].uncancelled_delay_ms == pytest.approx(1000 * delay, abs=20)
 
 
 def test_it_hears_any_loudspeaker_in_any_microphone():
-    far, mic = np.c_[0 * FAR, FAR], np.c_[HISS, HISS[::-1], later(ECHO, 3)]
-    assert uncancelled(each_second(far, mic, 9, far_channels=2, mic_channels=3))[-1]
+    far, mic = np.c_[0 * FAR, FAR], np.c_[HISS, HISS[::-1], later(ECHO, TOO_LATE)]
+    assert uncancelled(each_second(far, mic, 17, far_channels=2, mic_channels=3))[-1]
 
 
 @pytest.mark.parametrize("background_dbfs", [-200, -60])
 def test_it_lasts_through_a_long_pause(background_dbfs):
-    talking = (TIME < 6) | (TIME > 21)
+    talking = (TIME < 6) | (TIME > 27)
     far = FAR * talking + noise(np.random.default_rng(3), len(FAR), background_dbfs)
-    assert all(uncancelled(each_second(far, later(ECHO * talking, 3) + NEAR / 2 + HISS))[9:])
+    assert all(uncancelled(each_second(far, later(ECHO * talking, TOO_LATE) + NEAR / 2 + HISS))[17:])
 
 
 def test_it_adds_up_short_prompts():
-    talking = TIME % 6 < 1
-    assert uncancelled(each_second(FAR * talking, later(ECHO * talking, 2.5) + HISS))[-1]
-
-
-@pytest.mark.parametrize("profile", ["room", "line"])
-def test_it_wakes_when_the_echo_leaves_the_reach_and_clears_when_it_returns(profile):
-    mic = np.where((TIME > 4) & (TIME < 22), later(ECHO, 3), later(ECHO, 0.05)) + HISS
-    seen = each_second(FAR, mic, profile=profile)
-    assert [seen[second].status for second in (3, 21, 29)] == ["cancelling", "uncancelled", "cancelling"]
+    talking = TIME % 4 < 1
+    assert uncancelled(each_second(FAR * talking, later(ECHO * talking, TOO_LATE) + HISS))[-1]
 
 
 def test_it_clears_when_a_headset_is_plugged_in():
-    seen = each_second(FAR, later(ECHO, 2) * (TIME < 8) + HISS)
-    assert uncancelled(seen)[7] and not any(uncancelled(seen)[24:])
+    seen = each_second(FAR, later(ECHO, -1) * (TIME < 12) + HISS)
+    assert uncancelled(seen)[11] and not any(uncancelled(seen)[27:])
+
+
+@pytest.mark.parametrize("profile", ["room", "line"])
+@pytest.mark.parametrize(("max_delay_ms", "delay"), [(0, 1), (1400, 1.8), (1400, 10)])
+def test_an_echo_up_to_10_s_late_is_followed_and_saved(tmp_path, profile, max_delay_ms, delay):
+    canceller, mic = (
+        EchoCanceller(RATE, profile=profile, max_delay_ms=max_delay_ms),
+        later(ECHO, delay) + HISS,
+    )
+    assert removed(mic, canceller.process(FAR, mic), 2 * delay + 7, 30, RATE) > 25
+    assert canceller.stats.status == "cancelling"
+    assert canceller.stats.delay_ms == pytest.approx(1000 * delay, abs=5)
+    assert np.abs(canceller.echo_path()).argmax() == pytest.approx(delay * RATE, abs=2)
+    canceller.save(tmp_path / "room.npz")
+    assert (
+        removed(mic, EchoCanceller.load(tmp_path / "room.npz").process(FAR, mic), delay, delay + 1, RATE) > 20
+    )
+
+
+@pytest.mark.parametrize("profile", ["room", "line"])
+@pytest.mark.parametrize("delays", [(0.05, 3), (3, 0.05), (3, 1.2)])
+def test_it_follows_an_echo_that_leaves_the_reach_or_returns(profile, delays):
+    mic = np.where(TIME < 13, *(later(ECHO, delay) for delay in delays)) + HISS
+    out = EchoCanceller(RATE, profile=profile).process(FAR, mic)
+    assert min(removed(mic, out, 11.5, 13, RATE), removed(mic, out, 28, 30, RATE)) > 25
 
 
 def chord(seconds, beat, notes):
@@ -115,16 +135,15 @@ def test_it_never_fires_on_a_headset_or_an_echo_in_reach(profile, far, mic):
     assert not any(uncancelled(seen))
 
 
-def test_it_changes_no_output_and_survives_any_chunks_and_a_pickle():
-    far, mic = FAR[: 7 * RATE + 5], (later(ECHO, 2) + HISS)[: 7 * RATE + 5]
+@pytest.mark.parametrize("delay", [-0.3, 2])
+def test_it_survives_any_chunks_and_a_pickle(delay):
+    far, mic = FAR[: 10 * RATE + 5], (later(ECHO, delay) + HISS)[: 10 * RATE + 5]
     whole, pieced, outs = EchoCanceller(RATE), EchoCanceller(RATE), []
     for part in np.split(np.arange(len(far)), np.sort(np.random.default_rng(0).integers(0, len(far), 30))):
         pieced = pickle.loads(pickle.dumps(pieced))
         outs.append(pieced.process(far[part], mic[part]))
     assert np.array_equal(whole.process(far, mic), np.concatenate(outs))
-    assert whole.stats == pieced.stats and whole.stats.status == "uncancelled"
-    with patch("echocancel.engine.reach.distant_echo._REVIEW_MS", 1e9), patch.object(DistantEcho, "note"):
-        assert np.array_equal(EchoCanceller(RATE).process(far, mic), np.concatenate(outs))
+    assert whole.stats == pieced.stats and whole.stats.delay_ms == pytest.approx(1000 * delay, abs=20)
 
 
 def test_it_rests_while_the_engine_cancels():

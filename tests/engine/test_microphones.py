@@ -32,7 +32,10 @@ def test_the_history_grows_for_a_long_delay_at_the_same_sample_whatever_the_chun
 def test_a_state_that_stops_being_finite_is_learned_afresh(profile, weights, value, caplog):
     rng = np.random.default_rng(1)
     far = noise(rng, 5 * RATE, -26)
-    mic, canceller = echo(rng, far, RATE, 10, rt60=0.01), EchoCanceller(RATE, profile=profile)
+    mic, canceller = (
+        echo(rng, far, RATE, 10, rt60=0.01),
+        EchoCanceller(RATE, profile=profile, keep_background=False),
+    )
     canceller.process(far, mic)
     weights(canceller._mics.paths[0].stages)[...] = value
     out = canceller.process(far, mic)

@@ -96,3 +96,9 @@ def test_it_skips_nothing_for_a_caller_on_a_headset(call, seed):
 def test_a_playback_rate_out_of_range_is_refused_by_name(rate):
     with pytest.raises(ValueError, match="sample_rate"):
         EchoCanceller(RATE).playback(bytes(320), rate)
+
+
+def test_hours_of_audio_are_refused_before_they_are_converted():
+    endless = np.broadcast_to(np.int16(0), 10**12)  # Converting it would need terabytes.
+    with pytest.raises(ValueError, match="120 s"):
+        EchoCanceller(RATE).playback(endless)

@@ -83,7 +83,7 @@ def test_a_switch_is_saved_and_can_be_overridden(tmp_path, switch):
 def test_every_format_still_opens_converged(profile, version):
     canceller = EchoCanceller.load(RELEASED / f"format-{version}-{profile}.npz")
     assert not canceller.noise_suppression
-    assert canceller.keep_background == (version >= 3)
+    assert canceller.keep_background
     assert canceller.gain_control == (version >= 3 and profile == "room")
     assert canceller.stats.delay_ms == pytest.approx(150, abs=5)
     assert removed_in_first_second(canceller, *call(2)) > 20

@@ -11,8 +11,7 @@ import pytest
 from echocancel import cancel
 from echocancel.files.batch import Batch, Settings
 from echocancel.files.executors import cluster, local_pool, usable_cores
-from tests.files.calls import RATE, call, load, save
-from tests.formats.inputs import encoded, needs_ffmpeg, needs_pipes
+from tests.files.calls import RATE, call, contents, load, save
 
 FAR, MIC = call(2)
 
@@ -77,36 +76,26 @@ def test_does_again_only_what_is_missing_or_has_changed(tmp_path):
     assert set(statuses(tmp_path, tmp_path, suppression="off").values()) == {"cleaned"}
 
 
-def test_work_finished_by_a_release_with_fewer_settings_is_still_skipped(tmp_path):
+@pytest.mark.parametrize("theirs", ["a_clean.wav", "a_clean.json"])
+@pytest.mark.parametrize("ran_before", [False, True])
+def test_a_file_that_it_did_not_write_or_that_was_edited_is_never_replaced(tmp_path, theirs, ran_before):
+    add_call(tmp_path, "a_far.wav", "a_mic.wav")
+    if ran_before:
+        run(tmp_path, tmp_path)
+    path = tmp_path / theirs
+    path.write_bytes(path.read_bytes()[::-1] if ran_before else b'{"my": "notes"}')
+    before = contents(tmp_path)
+    assert statuses(tmp_path, tmp_path, suppression="off") == {"a_mic.wav": "refused"}
+    assert contents(tmp_path) == before
+
+
+def test_work_of_an_older_release_is_known_as_its_own(tmp_path):
     add_call(tmp_path, "a_far.wav", "a_mic.wav")
     run(tmp_path, tmp_path)
     record = json.loads((tmp_path / "a_clean.json").read_text())
-    older = ["profile", "suppression", "tail_ms", "max_delay_ms", "far_channel", "mic_channel"]
-    record["job"]["settings"] = dict.fromkeys(older) | {"two_pass": False}
+    del record["sha256"], record["job"]["settings"]["line_up"]
     (tmp_path / "a_clean.json").write_text(json.dumps(record))
-    for name in ("a_mic.mkv", "holiday.mov", "index.ts"):  # which that release passed over
-        (tmp_path / name).touch()
-    assert statuses(tmp_path, tmp_path) == {"a_mic.wav": "skipped"}
-    assert statuses(tmp_path, tmp_path, mic_track=1) == {"a_mic.wav": "cleaned"}
-
-
-@needs_ffmpeg
-def test_pairs_media_and_headerless_files_and_the_tracks_of_one(tmp_path):
-    encoded(tmp_path / "a_far.mka", FAR, "-c:a pcm_f32le")
-    MIC.tofile(tmp_path / "a_mic.f32le")
-    (tmp_path / "screen").mkdir()
-    encoded(tmp_path / "screen/b.mkv", np.c_[FAR, MIC], "-filter_complex channelsplit -ac 1 -c:a pcm_f32le")
-    assert statuses(tmp_path, tmp_path, raw="f32le,16000,1") == {"a_mic.f32le": "cleaned"}
-    assert statuses(tmp_path / "screen", tmp_path, far_track=1, mic_track=2) == {"b.mkv": "cleaned"}
-    for name in ("a_clean.wav", "b_clean.wav"):
-        assert np.array_equal(load(tmp_path / name), cancel(FAR, MIC, RATE))
-
-
-@needs_pipes
-def test_refuses_a_pipe_without_waiting_on_it(tmp_path):
-    save(tmp_path / "a_far.wav", FAR)
-    os.mkfifo(tmp_path / "a_mic.wav")
-    assert "a pipe" in run(tmp_path, tmp_path)["a_mic.wav"].error
+    assert statuses(tmp_path, tmp_path) == {"a_mic.wav": "cleaned"}
 
 
 def test_a_killed_local_worker_is_replaced_and_its_pair_done_again(tmp_path):

@@ -23,9 +23,9 @@ def assert_warns(summary, code, *spans):
         (FAR, lost(MIC, 12, 0.3), "far_late", (12, 19.4)),
         (FAR, gained(lost(MIC, 6, 1), 9, 1), "echo_left", (6, 9)),
         (FAR, gained(MIC, 12, 25), "delay_out_of_range", (37, 45)),
-        (FAR, gained(MIC, 0, 3), "delay_out_of_range", (3, 23)),
+        (FAR, gained(MIC, 0, 3), "delay_out_of_range", (3, 10)),
     ],
-    ids=["to the end", "too briefly to prove why", "much later", "from the start"],
+    ids=["to the end", "too briefly to prove why", "much later", "until it is followed"],
 )
 def test_pipes_that_lose_step_say_where_the_echo_stays(tmp_path, far, mic, code, span):
     summary = through_a_pipe(tmp_path, far, mic)

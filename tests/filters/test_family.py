@@ -1,5 +1,7 @@
 """The filters against a plain transcription of the paper's equations."""
 
+import copy
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -179,3 +181,39 @@ def test_refuses_bad_signals_and_stays_as_it_was(far, message):
     with pytest.raises(ValueError, match=message):
         adaptive.process(far, [1.0, 1.0])
     assert not adaptive.weights.any()
+
+
+@pytest.mark.parametrize("group_size", [2, 16], ids=["direct form", "fast form"])
+def test_a_step_size_that_is_set_is_the_one_in_use(group_size):
+    far = np.random.default_rng(0).standard_normal(500)
+    changed, made = (BSMPAPA(length=64, group_size=group_size, step_size=step) for step in (0.01, 0.5))
+    changed.step_size = 0.5
+    changed.reset()
+    assert np.array_equal(changed.process(far, np.roll(far, 3)), made.process(far, np.roll(far, 3)))
+    with pytest.raises(ValueError, match="step_size"):
+        changed.step_size = 2
+
+
+@pytest.mark.parametrize("kind", [BSPAPA, BSMPAPA])
+@pytest.mark.parametrize("group_size", [2, 16], ids=["direct form", "fast form"])
+def test_weights_that_are_set_in_mid_stream_leave_no_trace_of_the_old_ones(kind, group_size):
+    rng = np.random.default_rng(0)
+    far, path = rng.standard_normal(400), rng.standard_normal(64)
+    mic, adaptive = np.convolve(far, path)[:400], kind(length=64, group_size=group_size, step_size=0.1)
+    adaptive.process(far[:100], mic[:100])
+    twin = copy.deepcopy(adaptive)
+    twin.weights = twin.weights
+    assert twin.process(far[100:], mic[100:]) == pytest.approx(
+        copy.deepcopy(adaptive).process(far[100:], mic[100:])
+    )
+    adaptive.weights = path
+    assert np.abs(adaptive.process(far[100:], mic[100:])).max() < 1e-9
+    with pytest.raises(ValueError, match="length"):
+        adaptive.weights = path[1:]
+
+
+@pytest.mark.parametrize("name", ["length", "order", "group_size", "regularization", "rho", "q", "dtype"])
+def test_the_other_settings_are_read_only(name):
+    adaptive = BSMPAPA(length=64)
+    with pytest.raises(AttributeError):
+        setattr(adaptive, name, getattr(adaptive, name))

@@ -3,8 +3,9 @@ from types import SimpleNamespace
 
 import pytest
 
+from echocancel.live import pulse
 from echocancel.live.audio.device_plan import DevicePlan
-from echocancel.live.devices import Device, DeviceError, choose, list_devices, monitor_of
+from echocancel.live.devices import Device, DeviceError, choose, list_devices, monitor_of, monitored_by
 
 CARD = Device(0, "USB Audio (hw:1,0)", "ALSA", 1, 2, 48_000, 0)
 ALIAS = Device(1, "default", "ALSA", 32, 32, 44_100, 1)
@@ -70,7 +71,7 @@ def windows(monkeypatch):
     systems = {
         "MME": ["Microsoft Sound Mapper - Input", *(name[:31] for name in names)],
         "Windows DirectSound": ["Primary Sound Capture Driver", *names],
-        "Windows WASAPI": [*names, "Speakers (USB Audio Device) [Loopback]"],
+        "Windows WASAPI": names,
         "Windows WDM-KS": ["Stereo Mix (Realtek HD Audio Stereo input)", names[1]],
     }
     listing = [
@@ -86,7 +87,7 @@ def windows(monkeypatch):
     ]
     apis = [
         {"name": name, "default_input_device": mic, "default_output_device": speaker}
-        for name, (mic, speaker) in zip(systems, [(1, 3), (4, 7), (8, 10), (13, -1)], strict=True)
+        for name, (mic, speaker) in zip(systems, [(1, 3), (4, 7), (8, 10), (12, -1)], strict=True)
     ]
     sounddevice = SimpleNamespace(
         query_devices=lambda: listing,
@@ -106,10 +107,9 @@ def windows(monkeypatch):
         ("usb", "output", 10),
         ("Microphone (USB Audio Device)", "input", 9),
         ("Microphone Array (Realtek(R) Au", "input", 8),
-        ("usb loopback", "input", 11),
         ("usb mme", "input", 2),
         ("2", "input", 2),
-        ("stereo mix", "input", 12),
+        ("stereo mix", "input", 11),
     ],
 )
 def test_on_windows_wasapi_is_chosen_unless_another_system_is_asked_for(windows, wanted, direction, number):
@@ -119,6 +119,34 @@ def test_on_windows_wasapi_is_chosen_unless_another_system_is_asked_for(windows,
 def test_on_windows_an_ambiguous_name_lists_each_device_once(windows):
     with pytest.raises(ValueError, match=r'these: 8 "[^"]*" .Windows WASAPI., 9 "[^"]*" .Windows WASAPI.$'):
         choose(windows, "microphone", "input")
+
+
+@pytest.mark.parametrize("has_alsa_plugin", [True, False])
+def test_a_portaudio_with_its_own_pulseaudio_lists_each_device_once(monkeypatch, has_alsa_plugin):
+    sources, sinks = ["alsa_input.usb-mic", "speaker.monitor"], ["speaker"]
+    listing = (
+        [("pulse", 0, 32, 32)] * has_alsa_plugin
+        + [(name, 1, 2, 0) for name in sources]
+        + [("speaker", 1, 0, 2)]
+    )
+    keys = "name", "hostapi", "max_input_channels", "max_output_channels", "default_samplerate"
+    apis = [{"name": "ALSA"}, {"name": "PulseAudio"}]
+    sounddevice = SimpleNamespace(
+        query_devices=lambda: [dict(zip(keys, (*row, 48_000), strict=True)) for row in listing],
+        query_hostapis=lambda index=None: apis if index is None else apis[index],
+        default=SimpleNamespace(device=[0, 0]),
+    )
+    monkeypatch.setitem(sys.modules, "sounddevice", sounddevice)
+    served = {"source": sources, "sink": sinks}
+    monkeypatch.setattr(
+        pulse, "endpoints", lambda kind: [pulse.Endpoint(n, n.title(), 2, 48_000) for n in served[kind]]
+    )
+    monkeypatch.setattr(pulse, "default", lambda kind: served[kind][0])
+    devices = list_devices()
+    assert choose(devices, "usb", "input").server_name == sources[0]
+    assert monitored_by(devices, choose(devices, "speaker.monitor", "input")) == choose(
+        devices, "speaker", "output"
+    )
 
 
 def test_portaudio_failing_to_start_is_a_device_error(tmp_path, monkeypatch):

@@ -34,18 +34,27 @@ def test_the_agent_stops_for_a_voice_and_not_for_its_own(jack, tmp_path):
         assert 2.5 < len(np.trim_zeros(track("speaker"))) / RATE < 14
 
 
+ITEMS = "heard", "interrupted", "unheard"
+
+
 def mock_service(connection, reply, events):
-    """Sends its reply at once, reports 100 ms of loud input as speech, and hangs up on any other event."""
-    for chunk in np.array_split(np.int16(32767 * reply), 40):
-        delta = base64.b64encode(chunk.tobytes()).decode()
-        connection.send(
-            json.dumps({"type": "response.output_audio.delta", "item_id": "reply", "delta": delta})
-        )
+    """Sends its reply at once, reports 100 ms of loud input as speech, and hangs up on two other events."""
+    connection.send(json.dumps({"type": "error", "error": {"message": "no such voice"}}))
+    for item, audio in zip(ITEMS, np.split(np.int16(32767 * reply), [24_000, 17 * 24_000]), strict=True):
+        for chunk in np.array_split(audio, 20):
+            delta = {
+                "response_id": "reply",
+                "item_id": item,
+                "delta": base64.b64encode(chunk.tobytes()).decode(),
+            }
+            connection.send(json.dumps({"type": "response.output_audio.delta", **delta}))
     loud_blocks = 0
     for event in map(json.loads, connection):
         if event["type"] != "input_audio_buffer.append":
             events.append(event)
-            return
+            if len(events) == 2:
+                return
+            continue
         block = np.frombuffer(base64.b64decode(event["audio"]), np.int16)
         loud_blocks = loud_blocks + 1 if block.std() > 300 else 0
         if loud_blocks == 5:
@@ -63,15 +72,17 @@ def test_the_realtime_client_tells_its_service_how_much_was_heard(jack, tmp_path
         jack.room(small_room(rng), near + noise(rng, len(near), -75)) as track,
     ):
         threading.Thread(target=server.serve_forever, daemon=True).start()
-        run_example(
+        printed = run_example(
             "realtime_client.py", f"ws://127.0.0.1:{server.socket.getsockname()[1]}", "room", cwd=tmp_path
         )
         played_ms = 1000 * np.count_nonzero(track("speaker")) / RATE
     assert 2000 < played_ms < 17_000
-    heard = pytest.approx(played_ms, abs=40)
-    assert events == [
-        {"type": "conversation.item.truncate", "item_id": "reply", "content_index": 0, "audio_end_ms": heard}
-    ]
+    assert {(event["type"], event["content_index"]) for event in events} == {
+        ("conversation.item.truncate", 0)
+    }
+    heard = {event["item_id"]: event["audio_end_ms"] for event in events}
+    assert heard == {"unheard": 0, "interrupted": pytest.approx(played_ms - 1000, abs=40)}
+    assert "no such voice" in printed
 
 
 def test_the_engine_runs_in_ones_own_callback(jack, tmp_path):

@@ -113,7 +113,7 @@ PEERS = {
 
 
 def cancellers(peers: Iterable[str], suppressions: Iterable[str]) -> dict[str, Canceller]:
-    """By label: the untouched microphone, those of `peers` that are installed, and ours at each level."""
+    """By label: the untouched microphone, the `peers` that are installed, and our stream at each level."""
     chosen: dict[str, Canceller] = {"Untouched": lambda far, mic, rate: mic}
     for name in peers:
         label, peer, installed, remedy = PEERS[name]
@@ -123,4 +123,7 @@ def cancellers(peers: Iterable[str], suppressions: Iterable[str]) -> dict[str, C
             script.note(f"{label} is left out, as it is not installed: {remedy}")
     for level in suppressions:
         chosen[f"echocancel, {level}"] = partial(echocancel.cancel, line_up=False, suppression=level)
+        if level == "normal":
+            denoising = partial(echocancel.cancel, line_up=False, noise_suppression=True)
+            chosen["echocancel, `noise_suppression=True`"] = denoising
     return chosen

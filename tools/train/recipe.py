@@ -32,7 +32,6 @@ class Recipe(NamedTuple):
 
 
 ECHO = Sizes(BAND_FEATURES, CALL_FEATURES, masks=3, seen=32, whole=128, context=16, memory=16, joined=32)
-DETECTOR = ECHO._replace(seen=16, whole=64, context=4, memory=4, joined=8)
 DENOISER = ECHO._replace(band_features=VOICE_FEATURES, masks=1, seen=48, memory=32)
 
 _ODDS = {
@@ -86,10 +85,6 @@ _ECHO = Plan(
 )
 _NOISE = _NOISE_LONG._replace(
     name="noise", after="noise-long", kinds=_FRESH_NOISY_CALLS, rounds=30, cooling=1
-)
-# Only the detector's chance of speech and its mix weights are used.
-_DETECTOR = Plan(
-    "detector", DETECTOR, echo_losses, Emphasis(mix=4, speech=0.15), _THIRD_CALLS, rounds=25, cooling=0.6
 )
 
 # The fourth stage adds the absolute error, which makes the masks decisive. The other terms grow to match it.
@@ -155,10 +150,10 @@ RECIPE = Recipe(
     stages=(
         Stage("", (_DRAFT,)),
         Stage("draft", (_ECHO_LONG, _NOISE_LONG)),
-        Stage("echo-long", (_ECHO, _NOISE, _DETECTOR)),
+        Stage("echo-long", (_ECHO, _NOISE)),
         Stage("echo", (_ECHO_SHARP,)),
         Stage("echo-sharp", (_ECHO_SCENIC, _NOISE_SCENIC)),
         Stage("echo-scenic", (_NOISE_FINAL,)),
     ),
-    shipped={"echo": "echo-scenic", "detector": "detector", "noise": "noise-final"},
+    shipped={"echo": "echo-scenic", "noise": "noise-final"},
 )

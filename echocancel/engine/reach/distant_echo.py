@@ -2,8 +2,8 @@
 
 It reviews the call once a second, at lags up to 10 s either side of the engine's reach. Each lag has a CUSUM
 test of whether the far end's sound turns up there in the microphone. A sound that comes before its far end
-may be the near voice coming back, so it counts as an echo only once a trial has proven it. The watch only
-reports, so the output does not depend on it. While the filter is converged, it rests and holds no memory.
+may be the near voice coming back, so it counts as an echo only once a trial has proven it.
+While the filter is converged, the watch rests and holds no memory.
 """
 
 from collections.abc import Callable
@@ -83,13 +83,13 @@ class _Evidence:
         missed, sounded = self._missed[max(steps - 2, 0) : steps + 1].min(), self._sounded[max(steps - 1, 0)]
         return share_so_far(float(sounded - missed), float(sounded))
 
-    def found_delay_ms(self) -> float | None:
+    def found_delay_ms(self, lag_ms: float) -> float | None:
         """The delay of an echo that is out of reach, if it is beyond chance and none in reach explains it."""
         if self._seconds.max() < _PROOF_SECONDS:
             return None
         places, heights = peaks_of(self._agreement)
         delays = (len(self._far_past) - places) * self._step_ms
-        in_reach = (delays > -_ERROR_MS) & (delays < self._max_delay_ms + _ERROR_MS)
+        in_reach = (delays > lag_ms - _ERROR_MS) & (delays < lag_ms + self._max_delay_ms + _ERROR_MS)
         best = np.where(in_reach, _REACH_FAVOUR * heights, heights).argmax()
         if in_reach[best] or self._seconds[round(places[best])] < _PROOF_SECONDS:
             return None
@@ -99,7 +99,9 @@ class _Evidence:
 class DistantEcho:
     """Sees all that the engine is given, and is told the engine's own view at each tick."""
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, lag_ms: float = 0.0) -> None:
+        """The engine gets the far end `lag_ms` later than the watch does, so its reach starts there."""
+        self._lag_ms = lag_ms
         self.until_tick = config.samples(_TICK_MS)
         self._config, self._until_review_ms = config, _REVIEW_MS
         self._evidence: _Evidence | None = _Evidence(config)
@@ -129,7 +131,7 @@ class DistantEcho:
     def _suspected_ms(self, engine: Stats) -> float | None:
         """An engine that has locked on to a chance likeness says "cancelling", so only convergence counts."""
         found_ms = None if engine.converged else self._found_ms
-        if found_ms is not None and not -_ENGINE_LEAD_MS < found_ms < 0:
+        if self._lag_ms or (found_ms is not None and not -_ENGINE_LEAD_MS < found_ms < 0):
             return found_ms
         return engine.delay_ms if engine.far_late else found_ms
 
@@ -175,7 +177,7 @@ class DistantEcho:
             self._has_waited = True
         else:
             self._evidence.update()
-            self._judge(self._evidence.found_delay_ms(), engine.far_active)
+            self._judge(self._evidence.found_delay_ms(self._lag_ms), engine.far_active)
 
     def _judge(self, found_ms: float | None, far_active: bool) -> None:
         """A far end's background noise can wear the evidence away in a pause, so a verdict outlasts it."""

@@ -19,6 +19,7 @@ from echocancel.engine.stages.history import (
     Inlet,
     analyse_past,
     append_hop,
+    append_unfiltered,
     ends_in_zeros,
     new_history,
     new_inlet,
@@ -43,6 +44,7 @@ class Framing(NamedTuple):
     mic: Inlet
     history: History
     mic_spectrum: np.ndarray  # of the newest frame
+    unfiltered: np.ndarray  # that frame's samples, without the high-pass
     output: np.ndarray  # overlapping frames add up here; the first hop is finished, and is being read
     now: np.ndarray  # (1,) of _SCALARS
 
@@ -67,6 +69,7 @@ def new_framing(bank: FilterBank, rate: int, channels: int, reach: int) -> Frami
         mic=new_inlet(rate, 1, bank.hop),
         history=new_history(channels, bank.hop, reach),
         mic_spectrum=new_spectrum(bank),
+        unfiltered=zeros(OVERLAP * bank.hop),
         output=zeros((OVERLAP + 1) * bank.hop),
         now=np.zeros(1, _SCALARS),
     )
@@ -106,6 +109,7 @@ def exchange(
     if now.filled == framing.bank.hop:
         now.hops, now.filled = now.hops + 1, 0
         append_hop(framing.history, framing.far)
+        append_unfiltered(framing.mic, framing.unfiltered)
         analyse(framing.bank, framing.mic.samples[0], framing.mic_spectrum)
     return bad
 

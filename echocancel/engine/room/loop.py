@@ -50,6 +50,7 @@ from echocancel.engine.room.post_filter import (
     estimate_gains,
     near_speech,
     new_post_filter,
+    source_energy,
 )
 from echocancel.engine.room.reports import Reports
 from echocancel.engine.room.subtractor.operations import start_filters
@@ -72,7 +73,7 @@ from echocancel.engine.stages.echo_state import (
     is_tracking,
     new_echo_state,
 )
-from echocancel.engine.stages.filter_bank import bin_count, new_filter_bank
+from echocancel.engine.stages.filter_bank import new_filter_bank
 from echocancel.engine.stages.history import BROKEN, OUTGROWN
 from echocancel.filters.subband import GROUP
 
@@ -109,7 +110,7 @@ def new_stages(config: Config, doublings: int = 0) -> Stages:
         far_end=new_far_end(bank),
         aligner=new_aligner(bank, channels, GROUP * span, max_delay + config.samples(_DRIFT_REACH_MS)),
         subtractor=subtractor,
-        post_filter=new_post_filter(bin_count(bank), config),
+        post_filter=new_post_filter(bank, config),
         meter=new_meter(),
         cues=new_cues(config.gain_control),
         estimator=estimator,
@@ -157,7 +158,15 @@ def _remove_echo(s: Stages, frame: Frame, searches: SearchReport) -> None:
     )
     estimate_gains(post, frame, s.far_end.spectra, filtered, reports)
     apply_gains(post, s.framing, frame, filtered, reports)
-    measure(s.meter, reports, near_speech(post), frame.mic, filtered.error, post.output)
+    measure(
+        s.meter,
+        reports,
+        near_speech(post),
+        frame.mic,
+        filtered.error,
+        source_energy(post, frame),
+        post.output,
+    )
     synthesise(s.framing, post.output)
     add_cue(s.cues, s.framing.output, frame.hop, near_speech(post), reports.path.expectation, far.active)
 

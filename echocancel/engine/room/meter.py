@@ -71,16 +71,24 @@ def _detect_speech(meter: Meter, speech: float) -> None:
 
 @kernel
 def measure(
-    meter: Meter, reports: Reports, speech: float, mic: np.ndarray, error: np.ndarray, out: np.ndarray
+    meter: Meter,
+    reports: Reports,
+    speech: float,
+    mic: np.ndarray,
+    error: np.ndarray,
+    source: float,
+    out: np.ndarray,
 ) -> None:
-    """Take one hop: the chance of near `speech`, and the spectra of the input, the error and the output."""
+    """Take a hop: the chance of near `speech`, and the spectra of the filters' input and error.
+
+    `out` is that of the output, which stems from a frame whose energy was `source`.
+    """
     now, fit = meter.now[0], reports.fit
     _detect_speech(meter, speech)
     if reports.far.active and speech < _DOUBTFUL and not now.hangover_hops:
-        heard = energy(mic)
-        now.mic_energy += _RATE * (heard - now.mic_energy)
+        now.mic_energy += _RATE * (source - now.mic_energy)
         now.out_energy += _RATE * (energy(out) - now.out_energy)
-        now.recent_mic += _FILTER_RATE * (heard - now.recent_mic)
+        now.recent_mic += _FILTER_RATE * (energy(mic) - now.recent_mic)
         now.recent_error += _FILTER_RATE * (energy(error) - now.recent_error)
     if not reports.path.heard or (reports.path.has_path and not fit.gain and fit.steady_hops > _MUTED_HOPS):
         now.recent_mic = now.recent_error = 0.0

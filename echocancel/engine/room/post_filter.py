@@ -12,6 +12,7 @@ import numpy as np
 from echocancel._native.decorators import inlined, kernel
 from echocancel._native.lanes import WIDTH, blocks_for, load, pack, store, zeros
 from echocancel.engine.config import Config
+from echocancel.engine.room.as_heard import AsHeard, duck_rumble, hear, new_as_heard, spare_offset, unfilter
 from echocancel.engine.room.far_end import FarSpectra
 from echocancel.engine.room.framing import Frame, Framing, revise_last_frame
 from echocancel.engine.room.noise.background import (
@@ -48,6 +49,7 @@ from echocancel.engine.room.suppressor.suppressor import (
     new_suppressor,
 )
 from echocancel.engine.room.suppressor.voice_guard import guard_voice
+from echocancel.engine.stages.filter_bank import FilterBank, bin_count, energy
 
 
 class PostFilter(NamedTuple):
@@ -58,14 +60,17 @@ class PostFilter(NamedTuple):
     denoiser: Denoiser
     background: Background
     comfort_noise: ComfortNoise
+    as_heard: AsHeard
     gains: np.ndarray  # (bins,)
     guarded: np.ndarray  # (blocks, 2, 16): the last frame before its gains
     output: np.ndarray  # (blocks, 2, 16): the result
     has_gains: bool  # with no suppression and no denoiser, only the voice guard works
     denoising: bool
+    keeps_rumble: bool  # It is part of the background, but would mislead a gain control.
 
 
-def new_post_filter(bins: int, config: Config) -> PostFilter:
+def new_post_filter(bank: FilterBank, config: Config) -> PostFilter:
+    bins = bin_count(bank)
     blocks, denoising = blocks_for(bins), config.noise_suppression
     has_gains = denoising or config.suppression != "off"
     denoiser = new_denoiser(blocks, denoising)
@@ -79,11 +84,13 @@ def new_post_filter(bins: int, config: Config) -> PostFilter:
         denoiser=denoiser,
         background=new_background(config.suppression, denoising, config.keep_background),
         comfort_noise=new_comfort_noise(blocks),
+        as_heard=new_as_heard(bank, config.sample_rate),
         gains=pack(np.ones(blocks * WIDTH)).ravel(),
         guarded=zeros(blocks, 2, WIDTH),
         output=zeros(blocks, 2, WIDTH),
         has_gains=has_gains,
         denoising=denoising,
+        keeps_rumble=not (has_pitch or config.gain_control),
     )
 
 
@@ -92,6 +99,12 @@ def near_speech(post: PostFilter) -> float:
     """Return the chance that someone is speaking at the near end."""
     chance = speech_chance(post.suppressor.network)
     return min(chance, speech_chance(post.denoiser.network)) if post.denoising else chance
+
+
+@inlined
+def source_energy(post: PostFilter, frame: Frame) -> float:
+    """Return the energy of the microphone's frame that the output stems from."""
+    return energy(post.as_heard.spectrum) if post.keeps_rumble else energy(frame.mic)
 
 
 @inlined
@@ -149,6 +162,7 @@ def _shape(post: PostFilter, spectrum: np.ndarray, out: np.ndarray) -> None:
     for block in range(len(change)):
         store(out, block, load(out, block) + load(change, block) * load(post.gains, block * WIDTH))
     add_comfort_noise(post.comfort_noise, out)
+    spare_offset(post.as_heard, post.gains, out)
 
 
 @inlined
@@ -168,6 +182,10 @@ def apply_gains(
         _revise_earlier_frame(post, framing)
     guarded, path = post.guarded if post.has_gains else post.output, reports.path
     guard_voice(filtered, frame.mic, path.found, post.suppressor.mix_weights, path.subtracting, guarded)
+    if post.keeps_rumble:
+        hear(post.as_heard, framing.bank, framing.unfiltered, frame.hops)
+        duck_rumble(post.as_heard, frame.mic, guarded)
+        unfilter(post.as_heard, frame.mic, guarded)
     if post.has_gains:
         filter_hop(post.pitch_filter, post.pitch)
         _shape(post, guarded, post.output)

@@ -27,9 +27,11 @@ class Cues(NamedTuple):
     waiting: np.ndarray  # (1,): how many rows are filled
 
     def take(self, hops: int) -> np.ndarray:
-        """Return the last `hops` rows, and start again. A path that was replaced meanwhile has fewer."""
+        """Return the last `hops` rows, and start again. A replaced or interrupted path has others."""
         rows, self.waiting[0] = self.rows[: self.waiting[0]], 0
-        return rows if len(rows) == hops else np.pad(rows, ((hops - len(rows), 0), (0, 0)))
+        return (
+            rows[len(rows) - hops :] if len(rows) >= hops else np.pad(rows, ((hops - len(rows), 0), (0, 0)))
+        )
 
 
 def new_cues(wanted: bool) -> Cues:

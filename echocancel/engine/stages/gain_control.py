@@ -56,10 +56,9 @@ _APPROACH, _RISE_DB, _FALL_DB = _HOP_SECONDS / 0.2, 15 * _HOP_SECONDS, 30 * _HOP
 # The limiter lets go at 30 dB a second. Faster flattens a shout's syllables, and slower loses the words
 # that follow a knock.
 _RELEASE = 10 ** (30 * _HOP_SECONDS / 20)
-# The background's peaks are followed down within 50 ms, and up at 3 dB a second. A steady noise's peaks stay
-# within 10 dB of that.
-_BACKGROUND_FALL, _BACKGROUND_RISE, _BACKGROUND_RANGE = 0.1, 10 ** (3 * _HOP_SECONDS / 20), 3.0
-_FAINTEST = 1e-5  # After digital silence, the background rises from -100 dBFS.
+# Between talk spurts nothing is raised while it may hold echo. The gain then leaves and returns at 60 dB a
+# second, since faster is heard as a gate.
+_SETTLING = 10 ** (-60 * _HOP_SECONDS / 20)
 
 _SCALARS = np.dtype(
     [
@@ -74,7 +73,6 @@ _SCALARS = np.dtype(
         ("aim_db", "f8"),
         ("gain_db", "f8"),
         ("limit", "f8"),  # the most gain that the limiter allows
-        ("background", "f8"),  # the size of its peaks
         ("from_gain", "f8"),  # the gain runs in a straight line through each hop
         ("to_gain", "f8"),
         ("filled", "i8"),  # samples of this hop that are done
@@ -91,7 +89,7 @@ class _State(NamedTuple):
 
 def _new_state(hop: int, channels: int) -> _State:
     now = np.zeros(1, _SCALARS)
-    now["limit"] = now["from_gain"] = now["to_gain"] = now["background"] = 1.0
+    now["limit"] = now["from_gain"] = now["to_gain"] = 1.0
     now["gap_hops"] = _LONGEST_GAP_HOPS + 1
     return _State(np.zeros(_SLICES), now, hop, channels)
 
@@ -175,21 +173,6 @@ def _limited(s: _State, gain: float, peak: float) -> float:
     return now.limit
 
 
-@inlined
-def _track_background(s: _State, peak: float) -> None:
-    now = s.now[0]
-    if peak < now.background:
-        now.background += _BACKGROUND_FALL * (peak - now.background)
-    else:
-        now.background = max(now.background, _FAINTEST) * _BACKGROUND_RISE
-
-
-@inlined
-def _without_raising_echo(s: _State, gain: float, peak: float) -> float:
-    """Raise nothing above the raised background. Between talk spurts, what stands out from it is echo."""
-    return min(gain, max(gain * _BACKGROUND_RANGE * s.now[0].background / peak, 1.0))
-
-
 @kernel
 def _plan_hop(s: _State, cue: np.ndarray) -> None:
     """Choose the gain at the end of the hop that comes next."""
@@ -199,10 +182,9 @@ def _plan_hop(s: _State, cue: np.ndarray) -> None:
         _learn(s, cue[POWER])
     else:
         now.gap_hops, now.gap_power = now.gap_hops + 1, now.gap_power + cue[POWER]
-    _track_background(s, peak)
     gain = _limited(s, first(exp(lanes(now.gain_db / (2 * _DB)))), peak)
-    if echo_expected and not now.spurt_hops:
-        gain = _without_raising_echo(s, gain, peak)
+    if not now.spurt_hops:
+        gain = min(gain, max(now.to_gain * (_SETTLING if echo_expected else 1 / _SETTLING), 1.0))
     now.from_gain, now.to_gain = now.to_gain, gain
 
 

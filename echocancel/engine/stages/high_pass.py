@@ -26,7 +26,7 @@ from echocancel._native.lanes import (
 )
 from echocancel._native.layout import shared
 
-# Rumble is not echo, but removing it gains 3 to 5 dB of ERLE on laptops. A voice loses 0.1 dB at 100 Hz.
+# Rumble is not echo, and on laptops it would hide 3 to 5 dB of what the filters achieve.
 HIGH_PASS_HZ = 40.0
 _NOTHING = 1e-10  # Samples below this become zero, so that nothing downstream is denormal.
 _ZERO = np.float32(0)
@@ -45,6 +45,12 @@ class HighPass(NamedTuple):
 
 def new_high_pass(sample_rate: int, channels: int) -> HighPass:
     return HighPass(_responses(sample_rate), zeros(channels, 2))
+
+
+def response(sample_rate: int, frequencies: np.ndarray) -> np.ndarray:
+    """The complex gain at `frequencies`, in radians a sample."""
+    s = 1j * np.tan(frequencies / 2) / np.tan(np.pi * HIGH_PASS_HZ / sample_rate)
+    return s**2 / (s**2 + np.sqrt(2) * s + 1)
 
 
 @lru_cache(maxsize=8)

@@ -30,6 +30,7 @@ from echocancel.engine.stages.high_pass import HighPass, apply_high_pass, new_hi
 BROKEN = 1 << 50  # its state is not finite
 OUTGROWN = 2 * BROKEN  # the echo will soon be older than its history
 _JUST_TOO_LOUD = float(np.nextafter(np.float32(LOUDEST), np.inf))
+_NOTHING = 1e-10  # Samples below this become zero, so that no product is denormal.
 _RESAMPLED_ZERO = 1e-5  # A resampler leaves this much of digital silence. It is less than one bit of 16.
 
 
@@ -115,6 +116,16 @@ def take(inlet: Inlet, filled: int, audio: np.ndarray, start: int, stop: int) ->
         if filled + stop - start == _hop(inlet):
             _end_hop(inlet, channel)
     return bad
+
+
+@inlined
+def append_unfiltered(inlet: Inlet, frame: np.ndarray) -> None:
+    """Slide the hop that has just been completed into `frame`, as its first channel came in."""
+    hop, waiting = _hop(inlet), inlet.waiting[0]
+    for n in range(len(frame) - hop):
+        frame[n] = frame[n + hop]
+    for n in range(hop):
+        frame[len(frame) - hop + n] = waiting[1 + n] * np.float32(abs(waiting[1 + n]) > _NOTHING)
 
 
 @inlined

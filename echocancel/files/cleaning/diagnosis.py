@@ -27,7 +27,6 @@ class Evidence:
     echo_found: bool
     echo_left: list[Span]
     bad_samples: int
-    max_delay_ms: float
     losses: tuple[Losses, ...]
     piped: bool  # pipes are taken as they come
     may_shift: bool  # unless `--no-line-up` forbids it
@@ -83,7 +82,7 @@ def _echo_left(evidence: Evidence) -> Iterator[Finding]:
                 " often to follow",
             )
         else:
-            code, message = out_of_reach(spans[0].delay_ms or 0.0, evidence.max_delay_ms)
+            code, message = out_of_reach(spans[0].delay_ms or 0.0)
             yield Finding(code, f"{times}, {message}", _how_to_reach(cause, evidence))
 
 
@@ -95,7 +94,7 @@ def _times(spans: list[Span]) -> str:
 
 
 def _how_to_reach(cause: Cause, evidence: Evidence) -> str:
-    longer = f"raise --max-delay-ms (at most {MAX_DELAY_MS})"
+    longer = f"raise --max-delay-ms (at most {MAX_DELAY_MS}) so that it is found at once"
     if evidence.piped:
         first = "delay the microphone" if cause == "far_late" else longer
         return f"{first}, or save both ends to files, which are lined up first"

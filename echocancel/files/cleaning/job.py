@@ -88,7 +88,6 @@ class Cleaning:
             echo_found=found,
             echo_left=spans,
             bad_samples=self._pass.bad_samples,
-            max_delay_ms=self._canceller.max_delay_ms,
             losses=self._pass.losses,
             piped=self._piped,
             may_shift=self._line_up,

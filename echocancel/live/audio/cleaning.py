@@ -15,6 +15,7 @@ from echocancel.calls.log import CallLog
 from echocancel.calls.monitor import Monitor
 from echocancel.calls.recorder import Recorder
 from echocancel.calls.session_files import Session
+from echocancel.calls.session_folder import SessionFolder
 from echocancel.engine.resume import settings_of
 from echocancel.live import pulse
 from echocancel.live.audio.device_plan import DevicePlan, make_engine, plan_devices
@@ -147,10 +148,10 @@ class CleaningLoop:
         self._unsent_frames = 0
 
     def _start_recording(self) -> None:
-        """It starts only once audio flows, so devices that fail to open leave an earlier recording alone."""
+        """It starts only once audio flows, so devices that fail to open leave no empty recording."""
         if self._config.record is not None:
             session = Session(self._engine, settings_of(self._engine), self._start_state)
-            self._recorder = Recorder(session, Path(self._config.record), self._log)
+            self._recorder = Recorder(session, SessionFolder(Path(self._config.record), self._log), self._log)
 
     def _announce(self) -> None:
         self._dropouts_at_start = self._streams.dropouts  # they stumble as they start

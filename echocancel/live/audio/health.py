@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from echocancel._limits import MAX_DELAY_MS
 from echocancel.live.blocks import Block
 from echocancel.live.stats import FLOOR_DBFS
 
@@ -13,7 +12,7 @@ REMEDIES = {
     "silent_mic": "check that it is the right device, unmuted, and allowed for this program",
     "far_late": "take it from a monitor of the loudspeaker itself, "
     "before any effect or network that delays it",
-    "delay_out_of_range": f"raise max_delay_ms or --max-delay-ms (at most {MAX_DELAY_MS})",
+    "delay_out_of_range": "find what buffers the audio on its way to the loudspeaker",
 }
 CLIPPING = f"the microphone clips; {REMEDIES['clipping']}"
 SILENT = f"the microphone is silent; {REMEDIES['silent_mic']}"

@@ -15,7 +15,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from echocancel._limits import MAX_FAR_CHANNELS, MAX_PLAY_RATE, MAX_RATE, MIN_PLAY_RATE, MIN_RATE
 from echocancel._samples import Bytes, from_pcm, to_int16
-from echocancel.calls.session_files import check_folder
+from echocancel.calls.session_folder import check_folder
 from echocancel.live.config import DEFAULT_BUFFER_MS, MAX_UNREAD_SECONDS, LiveConfig
 from echocancel.live.host.connection import Connection
 from echocancel.live.stats import LiveStats

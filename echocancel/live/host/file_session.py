@@ -10,7 +10,9 @@ from typing import Self
 
 import numpy as np
 
-from echocancel.calls.session_files import FAR, MIC, REPLAY, START, Session, SessionFiles, check_folder
+from echocancel.calls.log import CallLog
+from echocancel.calls.session_files import Session, SessionFiles
+from echocancel.calls.session_folder import FAR, MIC, REPLAY, START, SessionFolder, check_folder
 from echocancel.formats.reader import Losses
 from echocancel.formats.writing import same_file
 from echocancel.live.config import LiveConfig
@@ -60,7 +62,10 @@ class FileSession:
                 stack.callback(self._connection.close)
                 self.opened = self._connection.opened
                 session = Session(self.opened, config.settings, saved.read() if saved and record else None)
-            self._files = stack.enter_context(SessionFiles(session, record, out))
+            folder = None if record is None else SessionFolder(record, CallLog("live", None)).claim()
+            if folder and record and out and same_file(out.parent, record):  # It goes with the recording.
+                out = folder / out.name
+            self._files = stack.enter_context(SessionFiles(session, folder, out))
             self.replay_command = self._files.replay_command
             self._stack = stack.pop_all()
 
@@ -122,10 +127,12 @@ def _check_paths(play: Path | None, state: Path | None, out: Path | None, record
         check_writable(out)
     if record is not None:
         check_folder(record)
+        check_writable(record / REPLAY if record.exists() else record)
         session = [record / name for name in (FAR, MIC, START, REPLAY)]
-        for path in session if record.exists() else [record]:
-            check_writable(path)
-        outputs += session
+        if clash := next((path for path in outputs for own in session if same_file(path, own)), None):
+            raise ValueError(
+                f"cannot write {clash}: this command also uses it for something else; rename one"
+            )
     for index, path in enumerate(outputs):
         if any(other is not None and same_file(path, other) for other in (play, *outputs[:index])):
             raise ValueError(f"cannot write {path}: this command also uses it for something else; rename one")

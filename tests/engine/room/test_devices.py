@@ -127,7 +127,7 @@ def rattling(rng, far):
 def test_a_case_that_rattles_with_the_bass_is_learned():
     def call(rng):
         far, near = voice(12, -26), np.r_[np.zeros(10 * RATE), speech(rng, 2, dbfs=-26)]
-        mic, out = run(far, echo(rng, rattling(rng, far)) + near, "normal")
+        mic, out = run(far, echo(rng, rattling(rng, far)) + near, "normal", keep_background=False)
         return removed(mic, out, 6, 9.9), removed(near, out, 10, 12)
 
     removed_db, lost_db = over_seeds(3, call).mean(axis=0)

@@ -23,7 +23,10 @@ def test_each_strength_trades_voice_for_echo():
     rng = np.random.default_rng(0)
     far, near = speech(rng, 10), np.r_[np.zeros(6 * RATE, np.float32), voice(4, -30)]
     mic = echo(rng, overdriven(far)) + near + noise(rng, len(far), -70)
-    outs = [streamed(far, mic, RATE, suppression=name) for name in ("off", "gentle", "normal", "strong")]
+    outs = [
+        streamed(far, mic, RATE, suppression=name, keep_background=False)
+        for name in ("off", "gentle", "normal", "strong")
+    ]
     for weaker, stronger in pairwise(outs):
         assert removed(weaker, stronger, 2, 5.9) > 3
         assert removed(weaker, stronger, 6, 10) > 0.01
@@ -55,13 +58,51 @@ def test_unplugging_the_headset_brings_the_suppressor_back():
 @pytest.mark.parametrize(
     ("suppression", "lowest", "highest"), [("gentle", -14, 0), ("normal", -20, 0), ("strong", -200, -25)]
 )
-def test_background_stays_while_the_far_end_talks_except_in_strong(suppression, lowest, highest):
+def test_a_lowered_background_stays_while_the_far_end_talks_except_in_strong(suppression, lowest, highest):
     rng = np.random.default_rng(4)
     far, hiss = speech(rng, 8), noise(rng, 8 * RATE, -60)
-    out = streamed(far, echo(rng, overdriven(far)) + hiss, RATE, suppression=suppression)
+    out = streamed(
+        far, echo(rng, overdriven(far)) + hiss, RATE, suppression=suppression, keep_background=False
+    )
     levels = [-removed(hiss, out, start, start + 0.1) for start in np.arange(3, 7.9, 0.1)]
     assert lowest < min(levels)
     assert np.median(levels) < highest
+
+
+@pytest.mark.parametrize("suppression", ["gentle", "normal", "strong"])
+def test_by_default_the_background_keeps_its_level_under_an_echo_and_after_it(suppression):
+    rng = np.random.default_rng(4)
+    far, hiss = np.pad(speech(rng, 8), (RATE, 5 * RATE)), noise(rng, 14 * RATE, -55)
+    out = streamed(far, echo(rng, far) + hiss, RATE, suppression=suppression)
+    assert max(abs(removed(hiss, out, start, start + 0.25)) for start in np.arange(3, 13.5, 0.25)) < 3
+    assert voice_kept_db(hiss, out, 12, 13.9) > 100
+
+
+def test_an_echo_with_no_pauses_does_not_raise_the_background():
+    rng = np.random.default_rng(4)
+    far, hiss = np.pad(speech(rng, 9), (RATE, 0)), noise(rng, 10 * RATE, -72)
+    assert removed(streamed(far, echo(rng, overdriven(far)) + hiss, RATE), hiss, 4, 10) < 11
+
+
+@pytest.mark.parametrize("rate", [8000, 44100])
+@pytest.mark.parametrize("suppression", ["off", "normal"])
+def test_with_no_echo_the_output_is_the_microphone_with_its_rumble_and_offset(rate, suppression):
+    mic = voice(2, -26, rate) + 0.02 + 0.01 * np.sin(2 * np.pi * 20 * np.arange(2 * rate) / rate)
+    assert voice_kept_db(mic, streamed(0 * mic, mic, rate, suppression=suppression), 0, 1.9, rate) > 100
+
+
+def test_with_no_suppression_the_microphone_less_the_output_is_the_echos_estimate():
+    rng = np.random.default_rng(8)
+    far, near = speech(rng, 9), np.pad(voice(3, -26), (6 * RATE, 0))
+    mic = (heard := echo(rng, far, rt60=0.1)) + near + noise(rng, len(far), -75)
+    assert voice_kept_db(heard, mic - streamed(far, mic, RATE, suppression="off"), 6, 8.9) > 20
+
+
+def test_an_echo_of_rumble_is_removed_and_the_microphones_offset_holds_still():
+    rng = np.random.default_rng(9)
+    far = np.pad(speech(rng, 7) + 0.05 * np.sin(2 * np.pi * 12 * np.arange(7 * RATE) / RATE), (RATE, 0))
+    mic = far / 2 + noise(rng, len(far), -75)
+    assert removed(mic, streamed(far, mic + 0.1, RATE) - 0.1, 4, 7.9) > 30
 
 
 @pytest.mark.parametrize("suppression", ["off", "normal", "strong"])

@@ -1,4 +1,7 @@
-"""Situations that break echo cancellers, with default settings. Delay and drift are in test_alignment."""
+"""Situations that break echo cancellers. Delay and drift are in test_alignment.
+
+The background is lowered, or it would hide how deeply the echo is removed.
+"""
 
 import numpy as np
 import pytest
@@ -15,7 +18,7 @@ def rng():
 
 def run(far, sound, rate=RATE, noise_dbfs=-72, **settings):
     mic = (sound + noise(np.random.default_rng(0), len(sound), noise_dbfs)).clip(-1, 1).astype(np.float32)
-    return mic, streamed(far, mic, rate, **settings)
+    return mic, streamed(far, mic, rate, keep_background=False, **settings)
 
 
 def silence(seconds):

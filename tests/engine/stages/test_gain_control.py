@@ -10,7 +10,7 @@ from echocancel import EchoCanceller
 from echocancel.agents import Timeline
 from echocancel.engine.stages import cues
 from echocancel.engine.stages.gain_control import GainControl
-from tests.signals import echo, noise, ratio_db, speech, streamed, voice
+from tests.signals import echo, high_passed, noise, ratio_db, speech, streamed, voice
 
 RATE, HOP = 16_000, 80
 
@@ -69,7 +69,7 @@ def test_a_voice_that_only_ever_speaks_over_the_far_end_is_learned():
 @pytest.mark.parametrize("levels", [(-45, -18), (-18, -42)])
 def test_it_follows_a_new_talker_and_never_clips(levels):
     mic = np.r_[voice(9, levels[0]), voice(9, levels[1])]
-    plain, out = (streamed(0 * mic, mic, RATE, gain_control=on) for on in (False, True))
+    plain, out = high_passed(mic), streamed(0 * mic, mic, RATE, gain_control=True)
     assert dbfs(out, 14, 18) == pytest.approx(-23, abs=2.5)
     assert np.abs(out).max() < 0.95
     # Within each hop the output is the plain one times a smooth gain, so no peak has been cut off.
@@ -85,7 +85,7 @@ def test_audio_beyond_full_scale_is_limited():
 
 def test_until_it_hears_a_voice_it_changes_nothing_and_adds_no_latency():
     far, mic = (end[: 3 * RATE] for end in call(-40))
-    plain, controlled = EchoCanceller(RATE), EchoCanceller(RATE, gain_control=True)
+    plain, controlled = (EchoCanceller(RATE, keep_background=False, gain_control=on) for on in (False, True))
     assert np.array_equal(plain.process(far, mic), controlled.process(far, mic))
     assert plain.stats == controlled.stats and plain.latency_samples == controlled.latency_samples
 
@@ -120,12 +120,15 @@ def steer(control, seconds, size, speech=0.0, echo=0.0):
     return 20 * np.log10(audio[-1] / size)
 
 
-def test_a_burst_of_echo_is_not_raised_but_the_background_and_a_voice_are():
+def test_only_a_voice_is_raised_while_there_may_be_echo():
     control = GainControl(HOP, 1)
     assert steer(control, 4, 10 ** (-43 / 20), speech=1) == pytest.approx(20, abs=0.1)
-    assert steer(control, 2, 1e-4, echo=1) == pytest.approx(20, abs=0.1)
+    assert steer(control, 2, 1e-4, echo=1) == pytest.approx(0, abs=0.1)
     assert steer(control, 0.1, 1e-2, echo=1) == pytest.approx(0, abs=0.1)
     assert steer(control, 0.01, 1e-2, speech=1, echo=1) == pytest.approx(20, abs=0.1)
+    steer(control, 1, 1e-4, echo=1)
+    assert steer(control, 0.1, 1e-4) == pytest.approx(6, abs=0.5)
+    assert steer(control, 0.3, 1e-4) == pytest.approx(20, abs=0.1)
 
 
 @pytest.mark.parametrize(("seconds", "echo"), [(0.03, 0), (0.25, 1)])

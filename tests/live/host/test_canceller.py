@@ -18,7 +18,6 @@ from echocancel.live.host import connection
 from tests.live.programs import FIRST_RUN, python, run, small_room
 from tests.live.rig import PATIENCE, wait_until
 from tests.signals import noise, ratio_db, speech, voice
-from tests.test_locks import in_a_child
 
 RATE, CARD_RATE = 16_000, 48_000
 
@@ -51,6 +50,24 @@ def tone(seconds, rate):
 
 
 @pytest.mark.filterwarnings("ignore:.*multi-threaded.*:DeprecationWarning")
+def in_a_child(work):
+    """What `work` returns there, or nothing if it hangs."""
+    reading, writing = os.pipe()
+    if not (child := os.fork()):
+        try:
+            signal.signal(signal.SIGALRM, signal.SIG_DFL)
+            signal.alarm(20)
+            with open(writing, "wb") as pipe:
+                pipe.write(work())
+        finally:
+            os._exit(0)
+    os.close(writing)
+    with open(reading, "rb") as pipe:
+        result = pipe.read()
+    os.waitpid(child, 0)
+    return result
+
+
 def test_a_forked_child_is_refused_and_leaves_the_session_to_its_parent(audio):
     def use():
         with pytest.raises(RuntimeError, match="forked child"):

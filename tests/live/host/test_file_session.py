@@ -42,7 +42,7 @@ def read(path):
 def replay(folder, printed, monkeypatch):
     """Do what the printed command does."""
     line = re.search("Replay it with: (.*)", printed)[1]
-    assert (folder / "session/replay.txt").read_text() == line + "\n"
+    assert (folder / re.search(r"(session[^ /]*)/far.wav", printed)[1] / "replay.txt").read_text() == line + "\n"
     monkeypatch.chdir(folder)
     *copies, command = map(shlex.split, line.split(" && "))
     for _, source, target in copies:
@@ -69,6 +69,7 @@ def test_a_recording_replays_to_the_same_bits_from_a_cold_start_and_a_saved_room
         *command, "--state", "room.npz", "--suppression", "off", "--seconds", "1", cwd=tmp_path
     )
     assert status == 0, printed
+    assert np.array_equal(read(tmp_path / "session/mic.wav"), mic) and "holds another call" in printed
     warm = read(tmp_path / "out.wav")
     assert len(warm) == RATE
     assert np.array_equal(replay(tmp_path, printed, monkeypatch), warm)
@@ -153,7 +154,6 @@ def test_without_portaudio_it_says_what_to_install(no_server, tmp_path, monkeypa
         ("--play nothing.wav", "no such file"),
         ("--play notes.txt", "text, not audio"),
         ("--play far.wav --out far.wav", "something else"),
-        ("--play far.wav --record .", "something else"),
         ("--record session --out session/mic.wav", "something else"),
         ("--play far.wav --far monitor", "only one"),
         ("--speaker room --far monitor", "only one"),

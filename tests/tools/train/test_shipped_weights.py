@@ -10,7 +10,7 @@ from echocancel.engine.room.suppressor.network import weights_file
 from tools.train.export import read_record
 from tools.train.fingerprint import fingerprint
 
-pytestmark = pytest.mark.parametrize("name", ["echo", "detector", "noise"])
+pytestmark = pytest.mark.parametrize("name", ["echo", "noise"])
 
 
 def test_each_file_records_its_commit_seed_data_and_validation_loss(name):

@@ -1,8 +1,8 @@
 """Decides how much of the near end's background is kept, and joins that with the suppressor's gains.
 
-Residual echo hides in the background, so the background is lowered while an echo is expected. Once an echo
-has been found, it stays at that level to the end of the call, so that it does not pump. Where the gains take
-more than that, comfort noise makes up the difference.
+By default all of it is. Otherwise it is lowered while an echo is expected, and once an echo has been found it
+stays at that level to the end of the call, so that it does not pump. Where the gains take more than that,
+comfort noise makes up the difference.
 """
 
 from typing import NamedTuple
@@ -11,7 +11,7 @@ import numpy as np
 
 from echocancel._native.decorators import inlined, kernel
 from echocancel._native.lane_math import smooth
-from echocancel._native.lanes import WIDTH, lanes, load, maximum, minimum, sqrt, store, zeros
+from echocancel._native.lanes import WIDTH, Lanes, lanes, load, maximum, minimum, sqrt, store, zeros
 from echocancel.engine.room.noise.floor import MEAN_OVER_FLOOR, PEAKS_OVER_FLOOR, NoiseFloor
 from echocancel.engine.room.suppressor.bands import BANDS
 from echocancel.engine.room.suppressor.gain_rule import BandGains
@@ -27,17 +27,28 @@ _SCALARS = np.dtype([("lowered", "f8")])  # from 0 to 1: how far it has sunk for
 class Background(NamedTuple):
     gains: np.ndarray  # (BANDS,): the results, which are each band's whole gain
     comfort: np.ndarray  # and the amplitude of its comfort noise
+    level: np.ndarray  # the part of the noise floor that is known not to be echo
     now: np.ndarray  # (1,) of _SCALARS
     kept: float
     follows_echo: bool
     denoising: bool
+    keeps_real: bool  # Without this, only comfort noise fills in, so that no echo can hide in the background.
 
 
 def new_background(suppression: str, denoising: bool, keep_background: bool) -> Background:
     now = np.zeros(1, _SCALARS)
     now["lowered"] = denoising
     kept = min(KEPT[suppression], _KEPT_WHEN_DENOISING) if denoising else KEPT[suppression]
-    return Background(zeros(BANDS), zeros(BANDS), now, kept, not keep_background, denoising)
+    return Background(
+        zeros(BANDS),
+        zeros(BANDS),
+        zeros(BANDS),
+        now,
+        kept,
+        not keep_background,
+        denoising,
+        suppression != "strong",
+    )
 
 
 @inlined
@@ -47,6 +58,12 @@ def lower_background(background: Background, echo_found: bool) -> float:
     if echo_found and background.follows_echo:
         now.lowered = min(now.lowered + _LOWERING, 1.0)
     return now.lowered
+
+
+@inlined
+def _without_echo(floor: Lanes, before: Lanes, near: Lanes) -> Lanes:
+    """An echo with no pauses lifts the floor too. So only what the suppressor passes can raise the level."""
+    return minimum(floor, maximum(before, near * near * floor))
 
 
 @kernel
@@ -67,7 +84,9 @@ def shape_background(
     # A sound that is neither steady nor a voice may be echo while the far end plays. Otherwise it is left.
     kept_other = kept if background.denoising else 1 + suppressing * (kept - 1)
     for at in range(0, BANDS, WIDTH):
-        noise, near, voice = load(floor.power, at), load(gains.near, at), load(gains.voice, at)
+        near, voice = load(gains.near, at), load(gains.voice, at)
+        noise = _without_echo(load(floor.power, at), load(background.level, at), near)
+        store(background.level, at, noise)
         if (
             background.denoising
         ):  # Its mask is of the whole band, so what `near` takes must not be taken twice.
@@ -75,6 +94,8 @@ def shape_background(
         steady = minimum(PEAKS_OVER_FLOOR * noise / (load(error, at) + SILENCE), 1)
         power_gain = near * near * smooth(smooth(lanes(kept_other), kept, steady), 1, voice * voice)
         # Where a band holds only the background, keep some of the real one. Elsewhere, imitate it.
-        power_gain = maximum(power_gain, kept * steady * steady)
+        power_gain = maximum(power_gain, background.keeps_real * kept * steady * steady)
         store(background.gains, at, sqrt(power_gain))
-        store(background.comfort, at, sqrt(MEAN_OVER_FLOOR * noise * maximum(kept - power_gain, 0)))
+        usual = MEAN_OVER_FLOOR * noise
+        lacking = kept * usual - power_gain * maximum(load(error, at), usual)
+        store(background.comfort, at, sqrt(maximum(lacking, 0)))

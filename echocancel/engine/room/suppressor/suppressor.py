@@ -52,13 +52,11 @@ class Suppressor(NamedTuple):
 
 
 def new_suppressor(bins: int, suppression: str, denoising: bool) -> Suppressor:
-    # With no gains to choose and no denoiser to feed, a small network is enough to detect speech.
-    network = "detector" if suppression == "off" and not denoising else "echo"
     return Suppressor(
         powers=new_band_powers(bins),
         nonlinear=new_nonlinear_echo(),
         features=new_features(),
-        network=new_network(network),
+        network=new_network("echo"),
         exponents=ECHO_EXPONENTS[suppression],
         by_band=zeros(BANDS),
         voice_masks=zeros(BANDS),

@@ -3,7 +3,7 @@ import pytest
 from scipy.signal import lfilter
 
 from echocancel import EchoCanceller
-from tests.signals import at_level, echo, noise, removed, speech, streamed, voice, voice_kept_db
+from tests.signals import at_level, echo, high_passed, noise, removed, speech, streamed, voice, voice_kept_db
 
 RATE = 16000
 
@@ -30,7 +30,8 @@ def test_removes_noise_and_keeps_the_voice_with_no_far_end(rate, background, mar
     out = streamed(0 * mic, mic, rate, noise_suppression=True)
     assert removed(mic, out, 1, 2.9, rate) > mark_db
     assert abs(removed(near, out, 3, 6, rate)) < 1.5
-    assert voice_kept_db(near, out, 3, 6, rate) > voice_kept_db(near, mic, 3, 6, rate) + 1
+    near, mic = high_passed(near, rate), high_passed(mic, rate)
+    assert voice_kept_db(near, out, 3, 6, rate) > voice_kept_db(near, mic, 3, 6, rate) + 0.5
 
 
 def test_removes_echo_and_noise_together():

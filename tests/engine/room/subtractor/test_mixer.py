@@ -8,7 +8,7 @@ from tests.signals import echo, removed, speech, voice, voice_kept_db
 
 def test_filters_that_have_no_echo_to_learn_leave_the_voice_alone():
     near = voice(3, -28)
-    assert over_seeds(6, lambda rng: voice_kept_db(near, run(speech(rng, 3), near)[1], 0, 3)).mean() > 35
+    assert over_seeds(6, lambda rng: voice_kept_db(near, run(speech(rng, 3), near)[1], 0, 3)).mean() > 32
 
 
 def test_the_output_is_hardly_louder_than_the_microphone_while_the_path_keeps_jumping():

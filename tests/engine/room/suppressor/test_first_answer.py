@@ -44,4 +44,4 @@ def test_a_greetings_echo_is_still_removed_and_a_very_late_one_soon(delay_ms, fr
 def test_a_microphone_that_opens_late_is_no_sign_of_a_headset():
     rng, far = np.random.default_rng(1), voice(3, -26)
     mic = (echo(rng, far) + noise(rng, len(far), -72)) * (np.arange(len(far)) > 16000)
-    assert removed(mic, streamed(far, mic, 16000), 1, 1.5) > 15
+    assert removed(mic, streamed(far, mic, 16000, keep_background=False), 1, 1.5) > 15

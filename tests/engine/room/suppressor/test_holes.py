@@ -21,7 +21,7 @@ def call_with_holes(delay_ms):
 @pytest.mark.parametrize(("rate", "delay_ms"), [(8000, 300), (16000, 40), (16000, 300), (48000, 40)])
 def test_the_echo_of_a_hole_in_the_far_end_is_held_and_a_voice_is_not(rate, delay_ms):
     far, mic, near = (soxr.resample(audio, RATE, rate) for audio in call_with_holes(delay_ms))
-    out = streamed(far, mic, rate)
+    out = streamed(far, mic, rate, keep_background=False)
     assert removed(mic, out, 3, 7.9, rate) > 48
     assert abs(removed(near, out, 8.5, 11, rate)) < 1.5
 
@@ -38,6 +38,8 @@ def test_playback_that_is_cut_off_does_not_hold_back_the_voice_that_follows():
 def test_the_first_echo_after_unmuting_is_not_taken_for_a_voice():
     def removed_db(rng):
         far = speech(rng, 5.6)
-        return removed(*run(far, echo(rng, far * (abs(clock(far) - 4) > 1)), "normal"), 5.04, 5.54)
+        return removed(
+            *run(far, echo(rng, far * (abs(clock(far) - 4) > 1)), "normal", keep_background=False), 5.04, 5.54
+        )
 
     assert np.percentile(over_seeds(12, removed_db), 25) > 45
