@@ -102,13 +102,13 @@ jobs:
       - name: Try the wheel
         if: ${{ !startsWith(matrix.tag, 'musl') }}
         run: |
-          python -m pip install "$(ls dist/*"$TAG".whl)[media]"
+          python -m pip install "$(ls dist/*"$TAG".whl)"
           python -I tools/release/trial.py --against Linux.npz
       - name: Try the wheel on Alpine
         if: ${{ startsWith(matrix.tag, 'musl') }}
         run: |
           docker run --rm --interactive --env TAG --volume "$PWD:/clone" --workdir /clone python:3-alpine sh -e <<'ALPINE'
           apk add build-base cmake libsndfile-dev
-          pip install "$(ls dist/*"$TAG".whl)[media]"
+          pip install "$(ls dist/*"$TAG".whl)"
           python -I tools/release/trial.py --against Linux.npz
           ALPINE

@@ -66,4 +66,4 @@ def _recording(name: str, audio: np.ndarray, rate: int) -> Recording:
         for start in range(0, len(audio), BLOCK_FRAMES):
             yield Piece(audio[start : start + BLOCK_FRAMES], rate)
 
-    return Recording(Path(name), rate, tuple(range(audio.shape[1])), len(audio), "RAW", "FLOAT", decode)
+    return Recording(Path(name), rate, tuple(range(audio.shape[1])), len(audio), "FLOAT", decode)

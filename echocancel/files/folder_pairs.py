@@ -8,12 +8,12 @@ from pathlib import Path
 
 from echocancel.files.settings import Settings
 from echocancel.formats.raw import HEADERLESS_SUFFIXES
-from echocancel.formats.writing import CONTAINERS, MEDIA_CONTAINERS
+from echocancel.formats.writing import CONTAINERS
 
 _FAR_ROLES = ("far", "lpb", "ref")
 _CLEAN_ROLE = "clean"
 _PASSED_OVER = (_CLEAN_ROLE, "near")  # results, and the true near voices that test sets come with
-_AUDIO_SUFFIXES = {*CONTAINERS, *MEDIA_CONTAINERS, ".raw", ".pcm", ".aac", ".wma", ".amr", ".sph"}
+_AUDIO_SUFFIXES = {*CONTAINERS, ".m4a", ".mp4", ".webm", ".raw", ".pcm", ".aac", ".wma", ".amr", ".sph"}
 # Videos, and names that other things go by too. They count only where they complete a pair, or try to.
 _SECOND_CHOICES = {
     *HEADERLESS_SUFFIXES,

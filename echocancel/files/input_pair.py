@@ -20,7 +20,7 @@ def open_pair(far_path: Path, mic_path: Path, settings: Settings) -> Iterator[tu
     shared, raw = same_input(far_path, mic_path), settings.raw_format
     far_track, mic_track = _track_choices(settings, shared)
     with ExitStack() as stack:
-        far_source, mic_source = stack.enter_context(open_sources([far_path, mic_path], raw))
+        far_source, mic_source = stack.enter_context(open_sources([far_path, mic_path]))
         far = stack.enter_context(
             open_recording(far_source, settings.far_channel, max_rate=MAX_FAR_RATE, track=far_track, raw=raw)
         )

@@ -61,7 +61,7 @@ def process_files(
 
         with (
             while_piped(stop) if mic.piped else nullcontext(),
-            writing_audio(out_path, choose_encoding(out_path, mic, cleaning.frames, raw)) as write,
+            writing_audio(out_path, choose_encoding(out_path, mic, cleaning.frames, raw), mic) as write,
         ):
             see = (lambda block: spectrograms.add(block.mic, block.out)) if spectrograms else None
             cleaning.run(write, settings.two_pass, see)

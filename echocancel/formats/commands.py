@@ -1,18 +1,18 @@
-"""Commands for the user to paste, quoted for this system's shell: `sh`, or Windows' Command Prompt."""
+"""Commands for the user to paste."""
 
 import os
 import re
 import shlex
+import subprocess
 from pathlib import Path, PurePath
 
 from echocancel.formats.recording import STANDARD_STREAM
 
 WINDOWS = os.name == "nt"
-INSTALL_MEDIA = 'in a clone of echocancel, run: pip install ".[media]"'
 
 
 def shell_line(words: list[str]) -> str:
-    return " ".join(map(_for_command_prompt, words)) if WINDOWS else shlex.join(words)
+    return subprocess.list2cmdline(words) if WINDOWS else shlex.join(words)
 
 
 def file_argument(path: PurePath) -> str:
@@ -32,9 +32,3 @@ def conversion(path: Path, after: str = "") -> str:
         source = file_argument(path)
         target = f"{os.path.splitext(source)[0]}-{target}"
     return shell_line(["ffmpeg", "-i", source, *after.split(), target])
-
-
-def _for_command_prompt(word: str) -> str:
-    """Quotes protect all that a name can hold but `%`, which can be escaped only outside them."""
-    plain = r"[\w\\/.:-]*"
-    return "^%".join(part if re.fullmatch(plain, part) else f'"{part}"' for part in word.split("%"))

@@ -37,7 +37,6 @@ class RawFormat:
     name: str
     rate: int
     channels: int
-    padding: int = 0  # unused bytes above each little-endian integer. Such samples are only read.
 
     @classmethod
     def parse(cls, text: str) -> "RawFormat":
@@ -53,10 +52,9 @@ class RawFormat:
         return cls(name, rate, channels)
 
     @classmethod
-    def of_subtype(cls, subtype: str, rate: int, channels: int, order: str = "le") -> "RawFormat | None":
-        """The format that libsndfile calls `subtype`, or `None` if that is compressed."""
-        other = "be" if order == "le" else "le"
-        names = (name for name in SUBTYPES if SUBTYPES[name] == subtype and not name.endswith(other))
+    def of_subtype(cls, subtype: str, rate: int, channels: int) -> "RawFormat | None":
+        """The little-endian format that libsndfile calls `subtype`, or `None` if that is compressed."""
+        names = (name for name in SUBTYPES if SUBTYPES[name] == subtype and not name.endswith("be"))
         return next((cls(name, rate, channels) for name in names), None)
 
     @property
@@ -69,7 +67,7 @@ class RawFormat:
 
     @property
     def frame_bytes(self) -> int:
-        return (self.sample_bytes + self.padding) * self.channels
+        return self.sample_bytes * self.channels
 
     def pieces(self, read: Callable[[int], bytes]) -> Pieces:
         """Decode what `read` gives until it gives nothing. It may stop short, even within a sample."""
@@ -98,7 +96,7 @@ class RawFormat:
         stored = np.frombuffer(data, np.uint8)
         if self.name in _COMPANDED:
             return _companding(self.subtype)[0][stored]
-        stored = stored.reshape(-1, self.sample_bytes + self.padding)[:, : self.sample_bytes]
+        stored = stored.reshape(-1, self.sample_bytes)
         words = np.zeros((len(stored), 4), np.uint8)
         words[:, -self.sample_bytes :] = stored[:, :: self._direction]
         words[:, -1] ^= self._sign_flip

@@ -1,7 +1,7 @@
 """What every decoder gives: a description of the audio, and its samples in pieces with any gaps marked."""
 
-from collections.abc import Callable, Generator
-from dataclasses import dataclass
+from collections.abc import Callable, Generator, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
@@ -33,13 +33,16 @@ class Recording:
     rate: int
     channels: tuple[int, ...]  # counted from 0
     declared_frames: int | None  # the header's word, which may be wrong
-    format: str  # this and `subtype` are libsndfile's names, where it has one
-    subtype: str
+    subtype: str  # libsndfile's name for its sample format, or empty for a lossy codec
     decode: Callable[[], Pieces]  # every channel of the track, from its start
     piped: bool = False  # so `decode` works only once
     track: int = 1
     stop: Callable[[], None] = lambda: None  # ends a pipe after what has arrived
     start_seconds: float = 0.0  # how long after the start of its file the track begins
+    headerless: bool = False
+    tags: Mapping[str, str] = field(default_factory=dict)  # by FFmpeg's names
+    has_video: bool = False
+    file: Path | None = None  # from which its other tracks can be copied
 
     @property
     def name(self) -> str:

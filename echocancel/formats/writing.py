@@ -5,7 +5,6 @@ import stat
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +12,8 @@ import numpy as np
 import soundfile as sf
 
 from echocancel._atomic import replacing
-from echocancel.formats.commands import INSTALL_MEDIA
 from echocancel.formats.encoders import compressed, native, plain
+from echocancel.formats.encoders.muxing import add_tags
 from echocancel.formats.pipes import is_pipe
 from echocancel.formats.raw import HEADERLESS_SUFFIXES, RAW_EXAMPLE, RawFormat
 from echocancel.formats.recording import STANDARD_STREAM, Recording
@@ -34,7 +33,7 @@ CONTAINERS = {
     ".oga": "OGG",
     ".opus": "OGG",
 }
-MEDIA_CONTAINERS = {".m4a": "MP4", ".mp4": "MP4", ".webm": "WEBM"}
+MEDIA_CONTAINERS = {".m4a": "MP4", ".mp4": "MP4", ".webm": "WEBM", ".mov": "MOV", ".mkv": "MATROSKA"}
 # Each sample format, then the nearest others. Any that is not here is compressed, and becomes 16-bit:
 # the codecs inside WAV files work in blocks, and would change the length.
 _NEAREST = {
@@ -46,9 +45,6 @@ _NEAREST = {
     "PCM_32": ("PCM_32", "PCM_24"),
     "FLOAT": ("FLOAT", "PCM_24"),
     "DOUBLE": ("DOUBLE", "PCM_24"),
-    "ALAC_20": ("PCM_24",),
-    "ALAC_24": ("PCM_24",),
-    "ALAC_32": ("PCM_32", "PCM_24"),
 }
 _LAST_RESORTS = ("PCM_16", "VORBIS", "MPEG_LAYER_III")
 _32_BIT_CONTAINERS = ("AIFF", "AU")  # WAV has RF64 to grow into
@@ -144,9 +140,12 @@ def choose_encoding(path: Path, mic: Recording, frames: int | None, raw: RawForm
             f"cannot write {path}: end its name in one of {', '.join(CONTAINERS | MEDIA_CONTAINERS)}"
         )
     if suffix in MEDIA_CONTAINERS:
-        if find_spec("av") is None:
-            raise ValueError(f"cannot write {path}: {suffix} needs the media extra; {INSTALL_MEDIA}")
-        encoding, fits = Encoding(mic.rate, channels, named, ""), channels <= compressed.MAX_CHANNELS
+        if _takes_video(path, mic) and mic.file is None:
+            raise ValueError(
+                f"cannot copy the video of {mic.name}: it is a pipe; save it first, or write a .wav"
+            )
+        encoding = Encoding(mic.rate, channels, named, "")
+        fits = channels <= compressed.CODECS[named].max_channels
     else:
         encoding = _native_encoding(path, mic, frames or 0)
         fits = native.can_write(**encoding.form)
@@ -165,18 +164,18 @@ def replacing_file(path: Path) -> Iterator[Path]:
 
 
 @contextmanager
-def writing_audio(path: Path, encoding: Encoding) -> Iterator[Write]:
-    """Yield a function that appends float32 audio.
+def writing_audio(path: Path, encoding: Encoding, mic: Recording) -> Iterator[Write]:
+    """Yield a function that appends float32 audio. A file also gets the tags and video of `mic`.
 
     Raises `OSError` if the disk does not take it all, and `BrokenPipeError` once a pipe's reader has gone.
     """
     if is_pipe(path):
-        with naming_output(path), _encoder(path, encoding) as write:
+        with naming_output(path), _encoder(path, encoding, mic) as write:
             yield write
         return
     with replacing_file(path) as temporary:
         try:
-            with _encoder(temporary, encoding) as write:
+            with _encoder(temporary, encoding, mic, _takes_video(path, mic)) as write:
                 yield write
         except native.WriteFailed:
             _probe(temporary)
@@ -184,6 +183,13 @@ def writing_audio(path: Path, encoding: Encoding) -> Iterator[Write]:
         if encoding.format in _32_BIT_CONTAINERS and temporary.stat().st_size >= 2**32:
             raise OSError(f"{encoding.format} holds at most 4 GB; use .wav")
         _probe(temporary)
+        if mic.tags and encoding.format not in ("RAW", *compressed.CODECS):
+            add_tags(temporary, mic.tags)
+            _probe(temporary)
+
+
+def _takes_video(path: Path, mic: Recording) -> bool:
+    return mic.has_video and path.suffix.lower() in MEDIA_CONTAINERS.keys() - {".m4a"}
 
 
 def _same_stream(output: Path, source: Path) -> bool:
@@ -195,29 +201,30 @@ def _same_stream(output: Path, source: Path) -> bool:
     return False
 
 
-def _nearest_subtype(container: str, mic: Recording, first: tuple[str, ...] = ()) -> str:
-    subtypes = (*first, *_NEAREST.get(mic.subtype, ()), *_LAST_RESORTS)
+def _nearest_subtype(container: str, mic: Recording) -> str:
+    subtypes = (*_NEAREST.get(mic.subtype, ()), *_LAST_RESORTS)
     return next(subtype for subtype in subtypes if sf.check_format(container, subtype))
 
 
 def _native_encoding(path: Path, mic: Recording, frames: int) -> Encoding:
     suffix, channels = path.suffix.lower(), len(mic.channels)
-    container = mic.format if suffix == ".wav" and mic.format in ("WAVEX", "RF64") else CONTAINERS[suffix]
-    opus = ("OPUS",) if suffix == ".opus" or (container, mic.subtype) == ("OGG", "OPUS") else ()
-    subtype = _nearest_subtype(container, mic, opus)
+    container = CONTAINERS[suffix]
+    subtype = "OPUS" if suffix == ".opus" else _nearest_subtype(container, mic)
     layout = RawFormat.of_subtype(subtype, mic.rate, channels)
     if layout and frames * layout.frame_bytes > _MAX_32_BIT_BYTES:
         if container in _32_BIT_CONTAINERS:
             raise ValueError(f"cannot write {path}: {container} holds at most 4 GB; use .wav")
-        container = "RF64" if container in ("WAV", "WAVEX") else container
+        container = "RF64" if container == "WAV" else container
     return Encoding(mic.rate, channels, container, subtype)
 
 
-def _encoder(path: Path, encoding: Encoding) -> AbstractContextManager[Write]:
+def _encoder(
+    path: Path, encoding: Encoding, mic: Recording, with_video: bool = False
+) -> AbstractContextManager[Write]:
     if encoding.plain:
         return plain.writing(path, encoding.plain, encoding.frames, as_wav=encoding.format == "WAV")
     if encoding.format in MEDIA_CONTAINERS.values():
-        return compressed.writing(path, encoding.format, encoding.samplerate, encoding.channels)
+        return compressed.writing(path, encoding.format, mic, with_video)
     return native.writing(path, **encoding.form)
 
 

@@ -50,6 +50,20 @@ def refusal(path, channel=None):
     return str(caught.value)
 
 
+def assert_in_step_or_named(path, expected):
+    """The promise for a damaged or joined input."""
+    try:
+        audio, losses = read_with_losses(path)
+    except ValueError as error:
+        assert path.name in str(error)
+        return
+    if losses.places:
+        assert path.name in losses.message
+    else:
+        assert len(audio) == len(expected)
+        assert error_db(expected[-RATE:], audio[-RATE:]) < -8
+
+
 def error_db(expected, audio):
     """The two must be of one length."""
     return ratio_db(expected - audio.reshape(expected.shape), expected)

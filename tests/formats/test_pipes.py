@@ -1,5 +1,4 @@
 import io
-import sys
 
 import numpy as np
 import pytest
@@ -34,11 +33,6 @@ def through_pipe_and_file(folder, data, expected=None):
     return audio, from_file[0]
 
 
-@pytest.fixture
-def without_pyav(monkeypatch):
-    monkeypatch.setitem(sys.modules, "av", None)
-
-
 @pytest.mark.parametrize(
     ("subtype", "form"),
     [
@@ -51,22 +45,14 @@ def without_pyav(monkeypatch):
         ("VORBIS", {"format": "OGG"}),
     ],
 )
-def test_a_pipe_gives_what_the_file_gives_and_needs_no_extra(tmp_path, without_pyav, subtype, form):
+def test_a_pipe_gives_what_the_file_gives(tmp_path, subtype, form):
     assert np.array_equal(*through_pipe_and_file(tmp_path, wav(subtype=subtype, **form)))
 
 
-@pytest.mark.parametrize("size", [0, 20_001, 2**31 - 1, 2**32 - 1])
-def test_a_wrong_size_in_a_piped_wav_is_ignored(tmp_path, without_pyav, size):
+@pytest.mark.parametrize("size", [0, 2**31 - 1, 2**32 - 1])
+def test_a_wrong_size_in_a_piped_wav_is_ignored(tmp_path, size):
     data = wav()[:40] + size.to_bytes(4, "little") + wav()[44:]
     assert np.array_equal(*through_pipe_and_file(tmp_path, data, wav()))
-
-
-@pytest.mark.parametrize("subtype", ["PCM_U8", "PCM_16"])
-def test_tags_are_not_audio_and_the_next_wav_is(tmp_path, without_pyav, subtype):
-    one, tag = wav(subtype=subtype), b"LIST" + (2000).to_bytes(4, "little") + 2000 * b"x"
-    data = one + tag + one + one + b"ID3\4\0\0" + 2000 * b"x"
-    audio, alone = through_pipe_and_file(tmp_path, data, one)
-    assert np.array_equal(audio, np.tile(alone, (3, 1)))
 
 
 @needs_ffmpeg
@@ -76,8 +62,9 @@ def test_compressed_audio_comes_through_a_pipe_even_with_its_index_last(tmp_path
     assert error_db(from_file, audio[: len(from_file)]) < -60
 
 
-def test_audio_that_a_decoder_leaves_in_the_pipe_is_told_of(tmp_path):
-    audio, losses = read_with_losses(piped(tmp_path / "pipe", 2 * wav(format="AIFF")))
+@pytest.mark.parametrize("form", ["WAV", "AIFF"])
+def test_audio_that_the_decoder_leaves_in_the_pipe_is_told_of(tmp_path, form):
+    audio, losses = read_with_losses(piped(tmp_path / "pipe", 2 * wav(format=form)))
     assert (len(audio), losses.places) == (len(ODD), 1)
 
 

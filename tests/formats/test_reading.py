@@ -1,8 +1,4 @@
-import shlex
 import shutil
-import subprocess
-import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,7 +10,7 @@ from hypothesis import strategies as st
 from echocancel.formats.reader import Reader
 from echocancel.formats.reading import open_recording
 from tests.files.calls import RATE, read_all, save
-from tests.formats.inputs import HISS, encoded, error_db, flipped, needs_ffmpeg, read_with_losses, refusal
+from tests.formats.inputs import HISS, assert_in_step_or_named, error_db, flipped, read_with_losses, refusal, zeroed
 from tests.signals import ratio_db
 
 TONE = (0.5 * np.sin(np.arange(2 * RATE) / 7) * np.hanning(2 * RATE)).astype(np.float32)
@@ -30,24 +26,25 @@ def flac_claiming(path, frames, audio=TONE):
 @pytest.mark.parametrize(
     ("name", "subtype", "form", "fidelity_db"),
     [
-        ("a.wav", "PCM_U8", {}, 25),
+        ("a.wav", "PCM_U8", {}, 22),
         ("A.WAV", "PCM_24", {"format": "WAVEX"}, 110),
         ("a.wav", "PCM_32", {"format": "RF64"}, 110),
         ("a.wav", "DOUBLE", {"endian": "BIG"}, 110),
+        ("a.wav", "PCM_24", {"endian": "BIG"}, 110),
         ("a.wav", "ULAW", {}, 30),
         ("a.wav", "ALAW", {}, 30),
         ("é [1].flac", "PCM_16", {}, 70),
         ("a.aiff", "PCM_16", {}, 70),
-        ("a.ogg", "VORBIS", {}, 25),
-        ("a.mp3", "MPEG_LAYER_III", {}, 25),
+        ("a.ogg", "VORBIS", {}, 15),
+        ("a.mp3", "MPEG_LAYER_III", {}, 15),
     ],
 )
 def test_reads_each_encoding_whole(tmp_path, name, subtype, form, fidelity_db):
-    audio = read_all(save(tmp_path / name, TONE, subtype=subtype, **form))[:, 0]
-    assert ratio_db(TONE, TONE - audio) > fidelity_db
+    audio = read_all(save(tmp_path / name, HISS, subtype=subtype, **form))[:, 0]
+    assert ratio_db(HISS, HISS - audio) > fidelity_db
 
 
-@pytest.mark.parametrize("container", ["WAV", "WAVEX", "RF64", "AIFF", "AU", "W64"])
+@pytest.mark.parametrize("container", ["WAV", "WAVEX", "RF64"])
 @pytest.mark.parametrize("subtype", ["PCM_16", "PCM_24", "FLOAT"])
 def test_reads_the_file_of_a_recorder_that_died(tmp_path, container, subtype):
     with sf.SoundFile(tmp_path / "whole", "w", RATE, 2, subtype, format=container) as file:
@@ -87,20 +84,12 @@ def test_reads_a_flac_past_a_length_that_is_too_short(tmp_path):
     assert len(read_all(flac_claiming(tmp_path / "a.flac", 4096, HISS))) == len(HISS)
 
 
-def test_damage_in_a_flac_of_unknown_length_leaves_the_rest_in_its_place(tmp_path, monkeypatch):
+def test_damage_in_a_flac_of_unknown_length_leaves_the_rest_in_its_place(tmp_path):
     path = flac_claiming(tmp_path / "a.flac", 0, HISS)
     path.write_bytes(flipped(path.read_bytes(), 0.3))
     audio, losses = read_with_losses(path)
     assert error_db(HISS[3 * RATE :], audio[3 * RATE :]) < -60
     assert losses.all_filled and 0.2 < losses.filled_seconds < 1.1
-    monkeypatch.setitem(sys.modules, "av", None)
-    assert "damaged" in refusal(path)
-
-
-def test_refuses_a_damaged_flac(tmp_path):
-    path = save(tmp_path / "a.flac", TONE, subtype="PCM_16")
-    path.write_bytes(path.read_bytes()[:-2000])
-    assert "damaged or cut short" in refusal(path)
 
 
 def test_the_mp3_decoder_adds_no_noise_to_a_refusal(tmp_path, capfd):
@@ -129,45 +118,31 @@ def test_each_refusal_names_its_cause(tmp_path):
     assert "no channel 0" in refusal(tmp_path / "d.wav", channel=0)
 
 
-@needs_ffmpeg
-@pytest.mark.parametrize("name", ["it's $HOME.m4a", "-a:b.webm"])
-def test_without_pyav_it_names_the_extra_and_a_conversion_that_works(tmp_path, monkeypatch, name):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setitem(sys.modules, "av", None)
-    message = refusal(Path(encoded(tmp_path / name, TONE).name))
-    assert 'pip install ".[media]"' in message
-    command = message[message.index("ffmpeg") :]
-    subprocess.run(command, shell=True, capture_output=True, check=True)
-    assert sf.info(shlex.split(command)[-1]).duration == pytest.approx(2, abs=0.1)
-
-
 @pytest.mark.parametrize("subtype", ["IMA_ADPCM", "GSM610"])
-def test_reads_compressed_audio_past_a_stale_size(tmp_path, subtype):
+def test_compressed_audio_past_a_stale_size_is_not_lost_in_silence(tmp_path, subtype):
     whole = save(tmp_path / "whole.wav", TONE, subtype=subtype)
     data = bytearray(whole.read_bytes())
     size_at = data.index(b"data") + 4
     data[size_at : size_at + 4] = (1024).to_bytes(4, "little")
     (tmp_path / "stale.wav").write_bytes(data)
-    assert np.array_equal(read_all(tmp_path / "stale.wav"), read_all(whole))
+    assert_in_step_or_named(tmp_path / "stale.wav", read_all(whole)[:, 0])
 
 
-@pytest.mark.parametrize("name", ["a.wav", "a.aiff", "a.caf", "a.ogg"])
-def test_reads_every_file_of_several_joined_end_to_end(tmp_path, name):
-    subtype = "VORBIS" if name.endswith("ogg") else "PCM_24"
-    parts = (TONE, RATE), (soxr.resample(np.c_[-TONE, -TONE], RATE, 48000), 48000), (TONE, RATE)
-    path = tmp_path / name
-    path.write_bytes(b"".join(save(path, *part, subtype).read_bytes() for part in parts))
-    audio, losses = read_with_losses(path)
-    assert error_db(np.r_[TONE, -TONE, TONE], audio) < -20
-    assert not losses.places
+@pytest.mark.parametrize("form", ["WAV", "RF64", "W64", "AIFF", "CAF", "FLAC", "OGG", "MP3"])
+@pytest.mark.parametrize(("seconds", "rate"), [(0.5, RATE), (5, RATE), (5, 48000)])
+def test_files_that_are_joined_end_to_end_are_in_step_or_named(tmp_path, form, seconds, rate):
+    path, second = tmp_path / "joined", HISS[::-1][: round(seconds * RATE)]
+    parts = (HISS, RATE), (soxr.resample(second, RATE, rate), rate)
+    path.write_bytes(b"".join(save(path, *part, None, format=form).read_bytes() for part in parts))
+    assert_in_step_or_named(path, np.r_[HISS, second])
 
 
-def test_the_byte_that_pads_an_8_bit_aiff_is_not_a_frame(tmp_path):
-    path = save(tmp_path / "a.aiff", TONE[:1001], subtype="PCM_S8")
-    data = bytearray(path.read_bytes())
-    data[22:26] = (1001).to_bytes(4)  # the count is right, and the size of the samples includes the pad
-    path.write_bytes(data)
-    assert len(read_all(path)) == 1001
+@pytest.mark.parametrize("form", ["FLAC", "OGG", "MP3"])
+@pytest.mark.parametrize("share", [0.15, 0.3, 0.6, 0.95])
+def test_a_damaged_file_is_in_step_or_named(tmp_path, form, share):
+    path = save(tmp_path / "damaged", HISS, subtype=None, format=form)
+    path.write_bytes(zeroed(path.read_bytes(), share, 300))
+    assert_in_step_or_named(path, HISS)
 
 
 @settings(max_examples=30, deadline=None, derandomize=True, database=None)

@@ -1,4 +1,4 @@
 """Each way to put samples into a file or pipe. An encoder yields a function that appends float32 audio.
 
-May import: formats.commands, formats.headers, formats.pipes, formats.raw, formats.recording, formats.wav
+May import: formats, formats.decoder
 """

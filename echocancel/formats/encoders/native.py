@@ -1,7 +1,8 @@
 """WAV, FLAC, AIFF and the rest that libsndfile writes."""
 
 import io
-import struct
+import os
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,7 +13,6 @@ import soundfile as sf
 import soxr
 
 from echocancel.formats.encoders.rates import coded_rate
-from echocancel.formats.headers import find_chunk, native_name, reading_at
 from echocancel.formats.raw import quantised
 
 _INTEGER_BITS = {"PCM_S8": 8, "PCM_U8": 8, "ULAW": 16, "ALAW": 16, "PCM_16": 16, "PCM_24": 24, "PCM_32": 32}
@@ -35,29 +35,26 @@ def can_write(**form: Any) -> bool:
 
 @contextmanager
 def writing(path: Path, **form: Any) -> Iterator[Callable[[np.ndarray], None]]:
-    coded, written, resampler = _as_coded(form), 0, None
+    coded, resampler = _as_coded(form), None
+    name = str(path.absolute()) if sys.platform == "win32" else os.fsencode(path.absolute())
     if coded != form:
         resampler = soxr.ResampleStream(form["samplerate"], coded["samplerate"], form["channels"])
 
     def write(audio: np.ndarray, *, last: bool = False) -> None:
-        nonlocal written
         if resampler is not None:
             audio = resampler.resample_chunk(np.ascontiguousarray(audio), last=last)
         try:
             file.write(_fitted(audio, file.subtype))
         except AssertionError:  # soundfile's way of saying that libsndfile wrote less than it was given
             raise WriteFailed("the disk took only part of it") from None
-        written += len(audio)
 
     try:
-        with sf.SoundFile(native_name(path), "w", **coded) as file:
+        with sf.SoundFile(name, "w", **coded) as file:
             yield write
             if resampler is not None:
                 write(np.zeros((0, file.channels), np.float32), last=True)
     except sf.LibsndfileError as error:
         raise WriteFailed(error.error_string) from None
-    if form["format"] == "AIFF":
-        _uncount_padding(path, written)
 
 
 def _as_coded(form: dict[str, Any]) -> dict[str, Any]:
@@ -69,15 +66,3 @@ def _fitted(audio: np.ndarray, subtype: str) -> np.ndarray:
     if subtype in _INTEGER_BITS:
         return quantised(audio, _INTEGER_BITS[subtype])
     return audio if subtype in _FLOATS else audio.clip(-1, 1)
-
-
-def _uncount_padding(path: Path, frames: int) -> None:
-    """libsndfile pads an odd number of one-byte frames, as AIFF requires, and counts the pad as a frame."""
-    with reading_at(path) as read_at:
-        common, audio = find_chunk(read_at, b"COMM"), find_chunk(read_at, b"SSND")
-        if not common or not audio or int.from_bytes(read_at(common.start + 2, 4)) != frames + 1:
-            return
-    with path.open("r+b") as file:
-        for at, value in ((common.start + 2, frames), (audio.start - 4, audio.size - 1)):
-            file.seek(at)
-            file.write(struct.pack(">I", value))

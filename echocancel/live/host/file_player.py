@@ -23,7 +23,7 @@ class FilePlayer:
 
     def __init__(self, path: Path, track: int | None, raw: str | None, stack: ExitStack) -> None:
         layout = None if raw is None else RawFormat.parse(raw)
-        (self._source,) = stack.enter_context(open_sources([path], layout))
+        (self._source,) = stack.enter_context(open_sources([path]))
         rates = {"min_rate": MIN_PLAY_RATE, "max_rate": MAX_PLAY_RATE}
         recording = stack.enter_context(
             open_recording(self._source, None, track=TrackChoice(track), raw=layout, **rates)

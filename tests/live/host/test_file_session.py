@@ -42,7 +42,8 @@ def read(path):
 def replay(folder, printed, monkeypatch):
     """Do what the printed command does."""
     line = re.search("Replay it with: (.*)", printed)[1]
-    assert (folder / re.search(r"(session[^ /]*)/far.wav", printed)[1] / "replay.txt").read_text() == line + "\n"
+    session = folder / re.search(r"(session[^ /]*)/far.wav", printed)[1]
+    assert (session / "replay.txt").read_text() == line + "\n"
     monkeypatch.chdir(folder)
     *copies, command = map(shlex.split, line.split(" && "))
     for _, source, target in copies:

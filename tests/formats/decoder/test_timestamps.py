@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from echocancel.formats.decoders.timestamps import FILE_PROOF_SECONDS, Stamped, with_gaps
+from echocancel.formats.decoder.timestamps import FILE_PROOF_SECONDS, Stamped, with_gaps
 from echocancel.formats.recording import Gap, Piece
 
 PACKET = Piece(np.zeros((960, 1), np.float32), 48_000)

@@ -35,6 +35,21 @@ def test_gives_the_audio_without_the_encoders_delay_or_padding(tmp_path, name, o
     assert not losses.places
 
 
+@pytest.mark.parametrize(("options", "most_db"), [("-b:a 16k", -8), ("-q:a 2", -15)])
+def test_low_and_variable_bit_rates_of_mp3_are_not_garbled(tmp_path, options, most_db):
+    audio, losses = read_with_losses(encoded(tmp_path / "a.mp3", HISS, options))
+    assert error_db(HISS, audio) < most_db
+    assert not losses.places
+
+
+def test_an_mp3_with_no_length_is_read_to_its_end(tmp_path):
+    loud_first = np.r_[HISS[:RATE], np.zeros(3 * RATE), HISS[:RATE]]  # so the first frame suggests too little
+    audio, losses = read_with_losses(encoded(tmp_path / "a.mp3", loud_first, "-q:a 2 -f mp3", streamed=True))
+    delay = 1105  # of the codec, which such a file does not state
+    assert error_db(loud_first, audio[delay:][: len(loud_first)]) < -15
+    assert not losses.places
+
+
 def test_keeps_eight_channels_apart(tmp_path):
     channels = HISS[: 8 * 8000].reshape(8, -1).T
     assert (
@@ -99,10 +114,10 @@ def test_an_end_that_cannot_be_decoded_is_told_of(tmp_path, name, options, strea
     assert len(audio) < 3 * RATE and losses.places
 
 
-def test_joined_m4a_files_are_both_read_and_an_unfinished_one_is_refused(tmp_path):
+def test_joined_m4a_files_are_told_of_and_an_unfinished_one_is_refused(tmp_path):
     data = encoded(path := tmp_path / "a.m4a", HISS).read_bytes()
     path.write_bytes(2 * data)
-    assert error_db(np.r_[HISS, HISS], read_with_losses(path)[0]) < -15
+    assert read_with_losses(path)[1].places
     path.write_bytes(data[: len(data) // 2])
     assert "unfinished" in refusal(path)
 

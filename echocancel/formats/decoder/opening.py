@@ -1,0 +1,99 @@
+"""Opens a file or a pipe in FFmpeg, which can then open nothing else."""
+
+import io
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+from echocancel.formats.decoder.sizes import HEAD_BYTES, TAIL_BYTES, Ends
+from echocancel.formats.pipes import Tap
+
+# FFmpeg gets an open stream with no name. Playlists, scripts and lists of other files are not among these.
+_SEALED = {
+    "format_whitelist": "mov,matroska,ogg,asf,flv,avi,mpegts,mpeg,nut,aac,ac3,eac3,amr,mp3,flac,wv,"
+    "wav,w64,aiff,au,caf,nistsphere",
+    "protocol_whitelist": "none",
+}
+_FILE_OPTIONS = {"max_size": str(1 << 17), "max_probe_packets": "4"}  # A WAV's packets are then seconds long.
+# A pipe's first audio waits half a second at most, in place of five, and a WAV's packets are short.
+_PIPE_OPTIONS = {"analyzeduration": "500000", "max_size": "2048", "max_probe_packets": "1"}
+
+
+class NotMedia(Exception):
+    """FFmpeg cannot open it. The message is FFmpeg's reason."""
+
+
+class _File(io.FileIO):
+    """A damaged file sends FFmpeg to places that cannot be, and PyAV would print each exception."""
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET, /) -> int:
+        try:
+            return super().seek(offset, whence)
+        except OSError as error:
+            return -(error.errno or 1)
+
+
+class PipeReader:
+    """PyAV swallows Ctrl-C inside a read, so whatever interrupts one is kept, and raised afterwards."""
+
+    def __init__(self, tap: Tap) -> None:
+        self._tap, self._head, self._tail, self._size = tap, tap.peek(0, HEAD_BYTES), bytearray(), 0
+        self._interruption: BaseException | None = None
+
+    def read(self, most: int) -> bytes:
+        try:
+            data = b"" if self._interruption else self._tap.read(most)
+        except BaseException as error:
+            self._interruption, data = error, b""
+        self._size += len(data)
+        self._tail += data
+        del self._tail[:-TAIL_BYTES]
+        return data
+
+    def raise_interruption(self) -> None:
+        if self._interruption:
+            raise self._interruption
+
+    def ends(self) -> Ends:
+        """This reads whatever FFmpeg has left."""
+        while self.read(TAIL_BYTES):
+            pass
+        self.raise_interruption()
+        return Ends(self._head, bytes(self._tail), self._size)
+
+
+@contextmanager
+def opened(source: Path | PipeReader, **options: str) -> Iterator[Any]:
+    """Yield PyAV's container. `options` are FFmpeg's."""
+    import av
+
+    with ExitStack() as stack:
+        stream: Any = source
+        if isinstance(source, Path):
+            stream = stack.enter_context(_File(os.open(source, os.O_RDONLY | getattr(os, "O_BINARY", 0))))
+        options |= _SEALED | (_FILE_OPTIONS if isinstance(source, Path) else _PIPE_OPTIONS)
+        # Tags need not be UTF-8. PyAV 19 always escapes such bytes. Python 3.11 gets 18, which must be told.
+        is_strict = int(av.__version__.partition(".")[0]) < 19
+        leniency: dict[str, Any] = {"metadata_errors": "surrogateescape"} if is_strict else {}
+        try:
+            container = av.open(stream, "r", container_options=options, **leniency)
+        except (av.FFmpegError, OSError) as error:
+            if isinstance(source, PipeReader):
+                source.raise_interruption()
+            raise NotMedia(error.strerror) from None
+        yield stack.enter_context(container)
+
+
+def tags_of(owner: Any) -> dict[str, str]:
+    """Of a container or a stream, as text that can be written again. Those of its encoding are left out."""
+    return {
+        _text(key): _text(value)
+        for key, value in owner.metadata.items()
+        if not key.lower().startswith(("encoder", "duration", "major_", "minor_", "compatible_", "itunsmpb"))
+    }
+
+
+def _text(tag: str) -> str:
+    return tag.encode(errors="surrogateescape").decode(errors="replace")
