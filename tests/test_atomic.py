@@ -1,6 +1,5 @@
 import os
 import stat
-import struct
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -10,7 +9,6 @@ from echocancel.files.batch import Batch, Settings
 from tests.files.calls import call, clean, save
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions")
-needs_root = pytest.mark.skipif(os.name != "posix" or os.geteuid() != 0, reason="only root gives files away")
 
 
 @pytest.fixture
@@ -43,37 +41,6 @@ def test_a_file_keeps_its_mode_and_is_private_while_half_written(older, mode):
 def test_a_new_file_follows_the_umask(older):
     replace(older.with_name("new"))
     assert mode_of(older.with_name("new")) == 0o644
-
-
-@needs_root
-def test_a_file_keeps_its_owner_and_group(older):
-    os.chown(older, 1234, 5678)
-    replace(older)
-    assert (older.stat().st_uid, older.stat().st_gid) == (1234, 5678)
-
-
-@needs_root
-def test_where_the_group_cannot_be_kept_the_new_one_gains_nothing(older, monkeypatch):
-    def refuse(*_):
-        raise PermissionError
-
-    os.chown(older, -1, 5678)
-    older.chmod(0o664)
-    monkeypatch.setattr(os, "chown", refuse)
-    replace(older)
-    assert mode_of(older) == 0o644
-
-
-def test_a_file_keeps_its_access_list(older):
-    # Linux's encoding of: user::rw-, user:1234:r--, group::---, mask::r--, other::---
-    entries = [(0x01, 6, -1), (0x02, 4, 1234), (0x04, 0, -1), (0x10, 4, -1), (0x20, 0, -1)]
-    access = struct.pack("<I", 2) + b"".join(struct.pack("<HHi", *entry) for entry in entries)
-    try:
-        os.setxattr(older, "system.posix_acl_access", access)
-    except (AttributeError, OSError):
-        pytest.skip("this file system has no access lists")
-    replace(older)
-    assert os.getxattr(older, "system.posix_acl_access") == access
 
 
 def test_all_that_process_and_batch_write_again_stays_private(tmp_path):

@@ -13,7 +13,7 @@ import pytest
 import echocancel
 
 PACKAGE = Path(echocancel.__file__).parent
-HELPERS = {"_atomic", "_limits", "_samples", "_signals", "_text"}  # any folder may import these
+HELPERS = {"_atomic", "_limits", "_samples", "_signals", "_stats", "_text"}  # any folder may import these
 
 
 def name_of(path):

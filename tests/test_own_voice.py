@@ -89,11 +89,13 @@ def test_a_voice_that_comes_back_is_kept(tmp_path, echo, back):
 
 
 @pytest.mark.parametrize("back", [Route(60, 6), Route(200, 3, 0.03)], ids=["mixed in", "a dry loudspeaker"])
+@pytest.mark.slow
 def test_a_louder_copy_of_the_calls_first_words_is_no_proof(tmp_path, back):
     assert_unharmed(tmp_path, *conversation(0, HEADSET, back, turn=6, near_first=True))
 
 
 @pytest.mark.parametrize("seed", range(16))
+@pytest.mark.slow
 def test_each_end_may_hold_the_other_at_any_level_and_delay(tmp_path, seed):
     rng = np.random.default_rng([33, seed])
     echo, back = (

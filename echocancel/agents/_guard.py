@@ -12,9 +12,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from echocancel.agents._hold import MAX_HOLD_MS
 from echocancel.agents._steady_clock import loop_time
-from echocancel.agents._timeline import REMEDIES, PathName, Pcm, Timeline
+from echocancel.agents._timeline import PathName, Pcm, Timeline
 from echocancel.engine import Stats
 
 _TAP_DUE_SECONDS = 3  # after the first packet. LiveKit's tap can only be added once the session has started.
@@ -29,10 +28,7 @@ def missing_framework(extra: str, error: ImportError) -> ImportError:
 
 
 class Guard(Timeline):
-    _remedies = REMEDIES | {
-        "far_late": "put the playback tap right at the audio output, with nothing between that buffers; "
-        f"the microphone is held back for a late far end by at most {MAX_HOLD_MS} ms"
-    }
+    _where = "adapter"
 
     def __init__(self, source: str, tap_advice: str, jitter_ms: float, settings: dict[str, Any]) -> None:
         self._log_source, self._tap_advice = source, tap_advice
@@ -104,7 +100,7 @@ class Guard(Timeline):
     def warn(self, code: str, message: str, remedy: str) -> None:
         """Log a fault once, and keep it for the summary."""
         with self._lock:
-            self._monitor.warn(code, message, remedy)
+            self._monitor.warn(code, message=message, remedy=remedy)
 
     @contextmanager
     def reporting(self, outcome: str) -> Iterator[None]:

@@ -6,11 +6,12 @@ from collections import deque
 import numpy as np
 
 from echocancel._samples import PCM
-from echocancel.agents._far_end import FarEnd
+from echocancel.agents._healing import Healing
 from echocancel.agents._hold import Hold
 from echocancel.agents._kept_canceller import KeptCanceller
 from echocancel.agents._mic_clock import MicClock, Packet
 from echocancel.calls.monitor import Monitor
+from echocancel.engine.far_queue import FarQueue
 
 _LONGEST_BURST_SECONDS = 3.0  # by the clock. Audio that comes too fast for longer is not catching up.
 _LEAST_PLAYED_SECONDS = 0.1  # a burst cannot hold enough echo of less to be worth waiting for
@@ -18,12 +19,12 @@ _LEAST_PLAYED_SECONDS = 0.1  # a burst cannot hold enough echo of less to be wor
 
 class MicStream:
     __slots__ = (
-        "_bridged", "_channels", "_clock", "_far", "_far_channels", "_form", "_holds_filler", "_index",
-        "_is_real", "_kept", "_lost_earlier", "_monitor", "_rate", "_taken", "_waiting", "_waiting_frames",
-        "hold", "longest_wait_seconds", "received_seconds",
+        "_bridged", "_channels", "_clock", "_far", "_far_channels", "_form", "_healing", "_holds_filler",
+        "_index", "_is_real", "_kept", "_lost_earlier", "_monitor", "_rate", "_taken", "_waiting",
+        "_waiting_frames", "hold", "longest_wait_seconds", "received_seconds",
     )  # fmt: skip
 
-    def __init__(self, far: FarEnd, kept: KeptCanceller, monitor: Monitor) -> None:
+    def __init__(self, far: FarQueue, kept: KeptCanceller, monitor: Monitor) -> None:
         self.hold = Hold()
         self.received_seconds = self.longest_wait_seconds = 0.0
         self._far, self._kept, self._monitor = far, kept, monitor
@@ -34,6 +35,7 @@ class MicStream:
     def _open(self, rate: int, channels: int) -> None:
         self._kept.open(rate, channels)
         self._monitor.start_stream()
+        self._healing = Healing()
         self._rate, self._channels = self._form = rate, channels
         self._clock, self._lost_earlier = MicClock(), self.lost_seconds
         self._waiting: deque[Packet] = deque()
@@ -124,14 +126,30 @@ class MicStream:
         """Clean frames that begin at the microphone's sample `start`."""
         if self._index is None or start > self._index + 1:  # a lone sample is only rounding
             self._bridge(start)
-        out = self._run(mic, True)
+        far = self._read_far(len(mic))
+        out = self._run(far, mic, True)
         if self._bridged:
             out, self._bridged = (both := self._bridged + out)[: mic.nbytes], both[mic.nbytes :]
-        review = self._monitor.note(self._kept.canceller, mic)
-        if review and (change_ms := self.hold.review(*review)):
-            self._far.untie()
-            self._monitor.far_end_moved(change_ms)
+        canceller = self._kept.canceller
+        if self._healing.search and (frames := self._healing.frames_behind(canceller, far, mic, self._ahead)):
+            self._skip_far(frames)
+        if review := self._monitor.note(canceller, mic):
+            self._healing.review(canceller, review[0])
+            if change_ms := self.hold.review(*review):
+                self._far.untie()
+                self._monitor.far_end_moved(change_ms)
         return out
+
+    def _ahead(self, count: int) -> np.ndarray:
+        assert self._index is not None
+        return self._far.peek(self._index, count, self._rate, self._far_channels, self._origin)
+
+    def _skip_far(self, frames: int) -> None:
+        assert self._index is not None
+        self._far.bring_forward(frames / self._rate)
+        stop, self._index = self._index, self._index - frames
+        self._bridge(stop)
+        self._monitor.far_end_moved(0)
 
     def _bridge(self, stop: int) -> None:
         """Give the engine the far end that it missed, as far back as can still echo, beside silence."""
@@ -141,15 +159,18 @@ class MicStream:
         elif self._index is not None:
             count = min(count, stop - self._index)
         self._index = stop - count
-        self._bridged += self._run(np.zeros((count, self._channels), PCM), False)
+        self._bridged += self._run(self._read_far(count), np.zeros((count, self._channels), PCM), False)
 
-    def _run(self, mic: np.ndarray, real: bool) -> bytes:
-        """Cancel, and return the output that stems from real packets."""
+    def _read_far(self, count: int) -> np.ndarray:
         assert self._index is not None
-        count = len(mic)
         far = self._far.read(self._index, count, self._rate, self._far_channels, self._origin)
-        out = self._kept.process(far, mic)
         self._index += count
+        return far
+
+    def _run(self, far: np.ndarray, mic: np.ndarray, real: bool) -> bytes:
+        """Cancel, and return the output that stems from real packets."""
+        count = len(mic)
+        out = self._kept.process(far, mic)
         if self._holds_filler or not real:
             is_real = np.concatenate([self._is_real, np.full(count, real)])
             out, self._is_real = out[is_real[:count]], is_real[count:]

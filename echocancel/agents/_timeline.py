@@ -13,14 +13,14 @@ from numpy import ndarray
 
 from echocancel._limits import MAX_FAR_CHANNELS, MAX_MIC_CHANNELS, MAX_RATE, MIN_RATE
 from echocancel._samples import PCM
-from echocancel.agents._far_end import MAX_AHEAD_SECONDS, SAMPLE_BYTES, FarEnd
-from echocancel.agents._hold import MAX_HOLD_MS
 from echocancel.agents._kept_canceller import KeptCanceller
 from echocancel.agents._mic_stream import MicStream
 from echocancel.agents._steady_clock import SteadyClock, loop_time
+from echocancel.calls.findings import Where
 from echocancel.calls.log import CallLog
 from echocancel.calls.monitor import Monitor
 from echocancel.engine import Stats
+from echocancel.engine.far_queue import MAX_AHEAD_SECONDS, SAMPLE_BYTES, FarQueue
 
 Pcm = bytes | bytearray | memoryview
 PathName = str | os.PathLike[str]
@@ -32,14 +32,6 @@ _MAX_KEEP_SECONDS = 600  # 77 MB at 16 kHz
 _TOO_LONG = {
     "far": f"{MAX_AHEAD_SECONDS} s ahead; send the audio nearer to when it plays",
     "mic": f"{_MAX_PACKET_SECONDS} s; give capture each packet as it arrives, or use echocancel.cancel",
-}
-
-REMEDIES = {
-    "far_late": "call playback as the audio is sent, or give that time as `at`, and call capture as packets "
-    f"arrive; the microphone is held back for a late far end by at most {MAX_HOLD_MS} ms",
-    "delay_out_of_range": "find what buffers the audio on its way to the caller or back",
-    "clipping": "have the caller turn down the loudspeaker or the microphone's gain, "
-    'or use suppression="strong"',
 }
 
 
@@ -64,7 +56,8 @@ class Timeline:
         TypeError: there is no such setting.
     """
 
-    _log_source, _remedies = "Timeline", REMEDIES
+    _log_source = "Timeline"
+    _where: Where = "timeline"
 
     def __init__(
         self,
@@ -85,8 +78,8 @@ class Timeline:
             raise TypeError("sample_rate is not a setting, because it comes with the audio; leave it out")
         self._lock, self._log = threading.RLock(), CallLog(self._log_source, name)
         self._clock = SteadyClock(clock, self._log)
-        self._monitor = Monitor(self._log, self._remedies)
-        self._far = FarEnd(jitter_ms / 1000)
+        self._monitor = Monitor(self._where, self._log)
+        self._far = FarQueue(jitter_ms / 1000)
         self._kept = KeptCanceller(
             {"keep_background": True} | settings,  # whatever the saved state says
             self._log,

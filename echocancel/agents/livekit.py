@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import Any
 
-from echocancel.agents._far_end import SAMPLE_BYTES
 from echocancel.agents._guard import Adapter, Guard, missing_framework
 from echocancel.agents._steady_clock import loop_time
+from echocancel.engine.far_queue import SAMPLE_BYTES
 
 try:
     from livekit import rtc

@@ -6,10 +6,10 @@ from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
-from echocancel.agents._far_end import SAMPLE_BYTES
 from echocancel.agents._guard import Adapter, Guard, missing_framework
 from echocancel.agents._steady_clock import loop_time
 from echocancel.agents._timeline import DEFAULT_JITTER_MS
+from echocancel.engine.far_queue import SAMPLE_BYTES
 
 try:
     from pipecat.audio.filters.base_audio_filter import BaseAudioFilter

@@ -15,8 +15,8 @@ class Clipping:
         self.samples = self._at_full_scale = self._flat_at_peak = 0
         self._peak = 0.0
 
-    def add(self, mic: np.ndarray) -> None:
-        """Take (frames, channels), with full scale at 1."""
+    def add(self, mic: np.ndarray) -> float:
+        """Take (frames, channels), with full scale at 1, and return their peak."""
         size = np.abs(mic)
         loudest = float(size.max())
         self.samples += size.size
@@ -27,6 +27,7 @@ class Clipping:
         if loudest >= _AT_PEAK * self._peak:
             flat = (size[1:] >= _AT_PEAK * self._peak) & (mic[1:] == mic[:-1])
             self._flat_at_peak += int(np.count_nonzero(flat))
+        return loudest
 
     @property
     def clipped(self) -> int:

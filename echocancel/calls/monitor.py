@@ -1,20 +1,19 @@
-"""Watches a call as it runs. It keeps the call's figures, and logs each kind of fault once.
+"""Watches a call, live or in files. It keeps the call's figures, and logs each kind of fault once.
 
 A call with no echo is not a fault, since that is how a headset looks.
 """
 
 import logging
+import math
 from collections import Counter
-from collections.abc import Mapping
 from itertools import accumulate
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from echocancel._samples import FULL_SCALE
-from echocancel.calls import findings
 from echocancel.calls.clipping import CLIPPED_SHARE, Clipping
-from echocancel.calls.findings import Finding
+from echocancel.calls.findings import Finding, Where, finding, reach_code
 from echocancel.calls.log import CallLog
 
 if TYPE_CHECKING:
@@ -30,21 +29,20 @@ _CHANGE_SECONDS = 0.5  # of far-end sound, for which a new delay must last
 # over at least the shorter time, so that one knock at the start of a call does not.
 _CLIPPING_SECONDS, _LEAST_CLIPPING_SECONDS = 30, 10
 _CLIPPING_REVIEW_SECONDS = 0.5  # Counting it costs little more for this much audio than for a packet.
+_CLIPPING_SHOWN_SECONDS = 3.0
+_SILENCE_LEVEL = 1.5 / FULL_SCALE  # the last bit of a 16-bit card; any working microphone has more noise
+_SILENCE_SECONDS = 3.0
 
 
 class Monitor:
-    """`remedies` has the advice for each code, which depends on how the call is run."""
+    """The remedies depend on `where` the call runs. With no `log`, warnings are only kept."""
 
-    __slots__ = (
-        "_clipping", "_delay_ms", "_frames", "_log", "_moved_seconds", "_outdated_ms", "_remedies",
-        "_removed_db", "_uncancelled_ms", "_uncancelled_seconds", "_unchecked", "_unchecked_frames",
-        "delay_changes", "warnings",
-    )  # fmt: skip
-
-    def __init__(self, log: CallLog, remedies: Mapping[str, str]) -> None:
+    def __init__(self, where: Where, log: CallLog | None = None) -> None:
         self.warnings: dict[str, Finding] = {}
         self.delay_changes = 0
-        self._log, self._remedies = log, remedies
+        self._where, self._log = where, log
+        self._status = "idle"
+        self._heard_seconds, self._sounded_at, self._clipped_at = 0.0, 0.0, -math.inf
         self._removed_db = Counter[float]()  # the readings of each figure, so that memory does not grow
         self._delay_ms: float | None = None
         self._moved_seconds = 0.0
@@ -73,11 +71,14 @@ class Monitor:
         self._unchecked_frames += self._frames
         self._frames = 0
         if self._unchecked_frames >= _CLIPPING_REVIEW_SECONDS * rate:
-            self._review_clipping(rate)
+            heard = np.concatenate(self._unchecked)
+            self._unchecked, self._unchecked_frames = [], 0
+            self.hear(heard * np.float32(1 / FULL_SCALE) if heard.dtype.kind == "i" else heard, rate)
+        self._status = stats.status
         if stats.far_active:
             self._review_reach(stats, seconds)
-            if stats.status == "cancelling":
-                self._review_cancelling(stats, seconds)
+            if stats.status in ("cancelling", "uncancelled"):
+                self._review_echo(stats, seconds)
         return stats, seconds
 
     def far_end_moved(self, by_ms: float) -> None:
@@ -86,28 +87,44 @@ class Monitor:
         if self._delay_ms is not None:
             self._delay_ms += by_ms
 
-    def warn(self, code: str, message: str, remedy: str | None = None) -> None:
+    def warn(self, code: str, figure: float = 0, *, message: str = "", remedy: str = "") -> None:
         if code not in self.warnings:
-            self.warnings[code] = finding = Finding(code, message, remedy or self._remedies[code])
-            self._log.write(logging.WARNING, str(finding), code=code)
+            self.warnings[code] = found = finding(code, self._where, figure, message=message, remedy=remedy)
+            if self._log:
+                self._log.write(logging.WARNING, str(found), code=code)
+
+    @property
+    def present(self) -> list[Finding]:
+        """What a live meter shows. Being muted, or having no echo, is worth showing but is no fault."""
+        if self._heard_seconds - self._sounded_at >= _SILENCE_SECONDS:
+            return [finding("silent_mic", self._where)]
+        codes = ["clipping"] if self._heard_seconds - self._clipped_at < _CLIPPING_SHOWN_SECONDS else []
+        codes += [] if self._uncancelled_ms is None else [reach_code(self._uncancelled_ms)]
+        faults = [self.warnings[code] for code in codes if code in self.warnings]
+        return [*faults, finding("no_echo", self._where)] if self._status == "no_echo" else faults
 
     @property
     def echo_removed_db(self) -> float | None:
-        """The median over the time in which an echo was being cancelled, and the far end talked alone."""
+        """The median over the time in which there was an echo, and the far end talked alone."""
         figures = sorted(self._removed_db)
         totals = accumulate(self._removed_db[figure] for figure in figures)
         half = self._removed_db.total() / 2
         return next((figure for figure, total in zip(figures, totals, strict=True) if total >= half), None)
 
-    def _review_clipping(self, rate: int) -> None:
-        mic = np.concatenate(self._unchecked)
-        self._unchecked, self._unchecked_frames = [], 0
+    def hear(self, mic: np.ndarray, rate: int) -> None:
+        """Look over (frames, channels) of the microphone, with full scale at 1. `note` does this itself."""
         clipping, samples_per_second = self._clipping, rate * mic.shape[1]
-        clipping.add(mic * np.float32(1 / FULL_SCALE) if mic.dtype.kind == "i" else mic)
-        if clipping.clipped > CLIPPED_SHARE * max(
-            clipping.samples, _LEAST_CLIPPING_SECONDS * samples_per_second
-        ):
-            self.warn(*findings.clipping(clipping.clipped / clipping.samples))
+        before = clipping.clipped
+        self._heard_seconds += len(mic) / rate
+        if clipping.add(mic) >= _SILENCE_LEVEL:
+            self._sounded_at = self._heard_seconds
+        # A caller may well join muted, but a sound card that starts with nothing at all is a fault.
+        if self._where == "live" and not self._sounded_at and self._heard_seconds >= _SILENCE_SECONDS:
+            self.warn("silent_mic")
+        least = CLIPPED_SHARE * max(clipping.samples, _LEAST_CLIPPING_SECONDS * samples_per_second)
+        if clipping.clipped > max(before, least):
+            self._clipped_at = self._heard_seconds
+            self.warn("clipping", clipping.clipped / clipping.samples)
         if clipping.samples >= _CLIPPING_SECONDS * samples_per_second:
             self._clipping = Clipping()
 
@@ -118,12 +135,12 @@ class Monitor:
             for code, lasted in self._uncancelled_seconds.items():
                 self._uncancelled_seconds[code] = max(lasted - seconds, 0.0)
         elif self._outdated_ms is None or abs(delay_ms - self._outdated_ms) > _SAME_VERDICT_MS:
-            code, message = findings.out_of_reach(delay_ms)
+            code = reach_code(delay_ms)
             lasted = self._uncancelled_seconds[code] = self._uncancelled_seconds.get(code, 0.0) + seconds
             if lasted >= _UNCANCELLED_SECONDS:
-                self.warn(code, message)
+                self.warn(code, delay_ms)
 
-    def _review_cancelling(self, stats: "Stats", seconds: float) -> None:
+    def _review_echo(self, stats: "Stats", seconds: float) -> None:
         if not stats.near_active:
             self._removed_db[round(stats.erle_db, 1) + 0.0] += 1
         if not stats.converged or stats.delay_ms is None:

@@ -11,7 +11,7 @@ import typer
 
 import echocancel
 from echocancel._signals import unwinding_on_signals
-from echocancel.cli._console import reporting_errors, say, showing_log, silencing_c_libraries
+from echocancel.cli._console import reporting_errors, say, showing_log
 from echocancel.cli.batch import batch
 from echocancel.cli.devices import devices
 from echocancel.cli.live import live
@@ -61,5 +61,5 @@ app.command()(devices)
 
 def main(arguments: list[str] | None = None) -> None:
     """Run the command line. It always ends by raising `SystemExit`."""
-    with unwinding_on_signals(), silencing_c_libraries(), showing_log(), reporting_errors():
+    with unwinding_on_signals(), showing_log(), reporting_errors():
         app(arguments, prog_name="echocancel")

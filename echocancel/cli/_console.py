@@ -2,16 +2,15 @@
 
 `main` runs each command inside `reporting_errors`, so a command only raises: `ValueError` for bad
 input (exit 2), `OSError` or `RuntimeError` for a failure while running (exit 1).
-Python's development mode shows what is otherwise hidden: tracebacks, and what C libraries print.
+Python's development mode shows their tracebacks.
 """
 
 import logging
-import os
 import sys
 import threading
 import traceback
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, redirect_stderr, suppress
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, NoReturn, TextIO
 
 from echocancel._text import printable
@@ -48,11 +47,7 @@ def terminal() -> "Console":
     """A rich console on stderr, for bars and meters. It reads no markup in what it is given."""
     from rich.console import Console
 
-    console = Console(stderr=True, markup=False, emoji=False, highlight=False)
-    if not (os.isatty(0) or os.isatty(1)):  # rich would ask descriptor 2 next, which has been silenced
-        with suppress(OSError, ValueError):
-            console.width = os.get_terminal_size(sys.stderr.fileno()).columns or console.width
-    return console
+    return Console(stderr=True, markup=False, emoji=False, highlight=False)
 
 
 @contextmanager
@@ -77,29 +72,6 @@ def reporting_errors() -> Iterator[None]:
         fail(_unexpected(error), FAILED)
     finally:
         threading.excepthook = thread_hook
-
-
-@contextmanager
-def silencing_c_libraries() -> Iterator[None]:
-    """Keep the terminal for Python's `sys.stderr` alone, here and in the processes that this one starts.
-
-    libmpg123, ALSA and JACK print straight to descriptor 2, even when all is well, and have no switch that
-    we can reach. What matters comes back from them as an error, or is found by the package's own checks.
-    """
-    with ExitStack() as stack:
-        # If a standard stream is closed, the copy would get its number, and be taken for it.
-        if None not in (sys.stdin, sys.stdout, sys.stderr) and not _python_diagnoses():
-            real = os.dup(2)
-            stack.callback(os.close, real)
-            encoding, errors = sys.stderr.encoding, sys.stderr.errors
-            if sys.stderr is sys.__stderr__:
-                moved = os.fdopen(real, "w", buffering=1, encoding=encoding, errors=errors, closefd=False)
-                stack.callback(_close_quietly, moved)
-                stack.enter_context(redirect_stderr(moved))
-            stack.callback(os.dup2, real, 2)
-            with open(os.devnull, "wb") as nowhere:
-                os.dup2(nowhere.fileno(), 2)
-        yield
 
 
 @contextmanager
@@ -130,13 +102,6 @@ class _NoteHandler(logging.Handler):
         (warn if record.levelno >= logging.WARNING else note)(record.getMessage())
 
 
-def _python_diagnoses() -> bool:
-    """Whether the interpreter has been asked for reports of its own, which go straight to descriptor 2."""
-    options = {"importtime", "faulthandler"} & sys._xoptions.keys()
-    variables = {"PYTHONPROFILEIMPORTTIME", "PYTHONFAULTHANDLER"} & os.environ.keys()
-    return bool(sys.flags.dev_mode or sys.flags.verbose or options or variables)
-
-
 def _unexpected(error: BaseException) -> str:
     """Name the package that raised it, since a new version of a library is the likeliest cause."""
     modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)]
@@ -147,11 +112,6 @@ def _unexpected(error: BaseException) -> str:
         f"unexpected {type(error).__name__} in {where} ({error}); try another version of it, or set"
         " PYTHONDEVMODE=1 to get a traceback for a bug report"
     )
-
-
-def _close_quietly(stream: TextIO) -> None:
-    with suppress(OSError):  # the terminal may have gone
-        stream.close()
 
 
 def _write(line: str, stream: TextIO) -> None:

@@ -5,7 +5,7 @@ It does no audio input or output. Each profile has a folder.
 May import: engine.reach, engine.room.profile, engine.line.profile, engine.stages, _native
 """
 
+from echocancel._stats import Stats
 from echocancel.engine.canceller import EchoCanceller
-from echocancel.engine.stats import Stats
 
 __all__ = ["EchoCanceller", "Stats"]

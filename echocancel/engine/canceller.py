@@ -9,6 +9,7 @@ import numpy as np
 
 from echocancel._limits import DEFAULT_MAX_DELAY_MS
 from echocancel._samples import Bytes
+from echocancel._stats import Stats
 from echocancel.engine import state_file
 from echocancel.engine.config import checked_config, checked_play_rate
 from echocancel.engine.microphones import Microphones
@@ -18,7 +19,6 @@ from echocancel.engine.samples import as_float32, checked_audio, like
 from echocancel.engine.stages.filter_bank import hop_for
 from echocancel.engine.stages.pcm import to_floats, to_pcm
 from echocancel.engine.state_file import Learned
-from echocancel.engine.stats import Stats
 
 
 class EchoCanceller:
@@ -149,7 +149,7 @@ class EchoCanceller:
         """Pass on queued frames early, if the far end is behind its echo or its faster clock soon will be."""
         queue, first, hop = self._queue, self._mics.paths[0], hop_for(self._config.sample_rate)
         converged = first.stats().converged
-        frames = self._catching_up.frames_behind(queue, converged, first.echo_path) // hop * hop
+        frames = self._catching_up.frames_behind(queue.ahead, converged, first.echo_path) // hop * hop
         if converged and queue.has_surplus():  # Only a path that works shows that its drift is an echo's.
             frames = first.far_shortfall()
         if frames:
@@ -275,6 +275,10 @@ class EchoCanceller:
     @property
     def max_delay_ms(self) -> float:
         return self._config.max_delay_ms
+
+
+def new_catching_up(canceller: EchoCanceller) -> CatchingUp:
+    return CatchingUp(canceller._config)
 
 
 def process_pcm(canceller: EchoCanceller, far: np.ndarray, mic: np.ndarray) -> np.ndarray:

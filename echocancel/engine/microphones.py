@@ -13,6 +13,7 @@ from numpy import empty, ndarray
 
 from echocancel._limits import LOUDEST
 from echocancel._native.border import Bound
+from echocancel._stats import Stats
 from echocancel.engine.config import Config
 from echocancel.engine.line.profile import Line
 from echocancel.engine.reach.distant_echo import DistantEcho
@@ -23,7 +24,6 @@ from echocancel.engine.stages.gain_control import GainControl
 from echocancel.engine.stages.history import BROKEN, OUTGROWN
 from echocancel.engine.stages.pcm import FLOAT32
 from echocancel.engine.state_file import Learned
-from echocancel.engine.stats import Stats
 
 _log = logging.getLogger("echocancel")
 

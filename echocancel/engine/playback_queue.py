@@ -1,4 +1,4 @@
-"""The far end that `playback` has been given and `capture` has not yet used."""
+"""`capture`'s place in the far end that `playback` has queued. Its clock is the count of frames taken."""
 
 import copy
 import threading
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from echocancel._limits import LOUDEST, MAX_QUEUED_SECONDS
-from echocancel.engine.stages.resampler import Resampler
+from echocancel.engine.far_queue import FarQueue
 
 # Frames are spare once 5 ms of them have stayed in the queue for 2 s. Taking any sooner could empty a
 # queue that is filled in bursts, just in time.
@@ -18,27 +18,23 @@ class PlaybackQueue:
     """A bounded first-in, first-out queue of frames. One thread may put while another takes."""
 
     def __init__(self, sample_rate: int, channels: int) -> None:
-        self.underruns = 0
+        self.underruns = self._taken = 0
         self.paused = False
-        self._rate = sample_rate
+        self._rate, self._channels = sample_rate, channels
         self._surplus = round(_SURPLUS_SECONDS * sample_rate)
         self._surplus_after, self._surplus_for = _SURPLUS_AFTER_SECONDS * sample_rate, 0
-        self._frames = np.zeros((0, channels), np.float32)
-        self._start = self._stop = 0
-        self._resampler: Resampler | None = None
-        self._guessed = 0  # frames at the end that the resampler has given early, as if silence followed
         self._lock = threading.RLock()
+        self.clear()
 
     def __getstate__(self) -> dict[str, Any]:
         with self._lock:
-            own = {"_frames": self._frames[self._start : self._stop], "_start": 0, "_stop": len(self)}
-            return copy.deepcopy(vars(self) | own | {"_lock": None})
+            return copy.deepcopy(vars(self) | {"_lock": None})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _lock=threading.RLock())
 
     def __len__(self) -> int:
-        return self._stop - self._start
+        return self._far.frames_from(self._taken, self._rate, 0.0)
 
     def check_room(self, frames: int, sample_rate: int) -> None:
         if len(self) + frames * self._rate // sample_rate > MAX_QUEUED_SECONDS * self._rate:
@@ -49,50 +45,31 @@ class PlaybackQueue:
 
     def put(self, far: np.ndarray, sample_rate: int) -> int:
         """Add (frames, channels). Return how many bad samples had to be replaced, to convert the rate."""
+        bad = 0
+        if sample_rate != self._rate:
+            good = np.abs(far) <= LOUDEST
+            far, bad = np.where(good, far, np.float32(0)), good.size - int(np.count_nonzero(good))
         with self._lock:
             self.check_room(len(far), sample_rate)
-            if sample_rate == self._rate:
-                self._resampler = None
-                self._append(far)
-                return 0
-            good = np.abs(far) <= LOUDEST
-            self._append_converted(np.where(good, far, 0), sample_rate)
-            return good.size - int(np.count_nonzero(good))
-
-    def _append_converted(self, far: np.ndarray, sample_rate: int) -> None:
-        """A resampler's last frames depend on what follows. They are queued as guesses, and then replaced."""
-        if self._resampler is None or self._resampler.from_rate != sample_rate:
-            self._resampler, self._guessed = Resampler(sample_rate, self._rate, far.shape[1]), 0
-        sure, guessed = self._resampler.process(far), self._resampler.peek()
-        waiting = min(self._guessed, len(self))
-        self._stop -= waiting
-        self._append(np.concatenate([sure, guessed])[self._guessed - waiting :])
-        self._guessed = len(guessed)
-
-    def _append(self, far: np.ndarray) -> None:
-        if self._stop + len(far) > len(self._frames):
-            roomier = np.zeros((2 * (len(self) + len(far)), self._frames.shape[1]), np.float32)
-            roomier[: len(self)] = self._frames[self._start : self._stop]
-            self._frames, self._start, self._stop = roomier, 0, len(self)
-        self._frames[self._stop : self._stop + len(far)] = far
-        self._stop += len(far)
+            if len(far):
+                self._far.add(far.tobytes(), sample_rate, self._channels, self._taken / self._rate, None)
+        return bad
 
     def take(self, count: int) -> np.ndarray:
         """Return the next `count` frames, or silence in a pause. What is lacking is silence, and counted."""
-        far = np.zeros((count, self._frames.shape[1]), np.float32)
         with self._lock:
-            if not self.paused:
-                available = min(count, len(self))
-                far[:available] = self._frames[self._start : self._start + available]
-                self._start += available
-                self.underruns += count - available
-                self._surplus_for = self._surplus_for + count if len(self) >= self._surplus else 0
+            if self.paused:
+                return np.zeros((count, self._channels), np.float32)
+            far = self._far.read(self._taken, count, self._rate, self._channels, 0.0)
+            spare = len(self) - count
+            self._taken, self.underruns = self._taken + count, self.underruns + max(-spare, 0)
+            self._surplus_for = self._surplus_for + count if spare >= self._surplus else 0
         return far
 
     def ahead(self, count: int) -> np.ndarray:
-        """Return a copy of up to `count` frames that `take` would give next."""
+        """Return up to `count` frames that `take` would give next, and none in a pause."""
         with self._lock:
-            return self._frames[self._start : self._start + min(count, len(self))].copy()
+            return self._far.peek(self._taken, 0 if self.paused else count, self._rate, self._channels, 0.0)
 
     def has_surplus(self) -> bool:
         """Whether 5 ms could be taken early, and not be missed."""
@@ -100,4 +77,5 @@ class PlaybackQueue:
 
     def clear(self) -> None:
         with self._lock:
-            self._start, self._resampler = self._stop, None
+            # Audio at another rate may end within a frame, and the next piece still joins it.
+            self._far, self._taken = FarQueue(0.999 / self._rate, np.dtype(np.float32)), 0

@@ -1,5 +1,6 @@
 """Whole folders, a pair to a task, on any `concurrent.futures` executor."""
 
+import glob
 import hashlib
 import json
 from collections.abc import Iterable, Iterator
@@ -80,14 +81,11 @@ def _clean(pair: Pair, settings: Settings) -> Outcome:
             job = _job(pair, settings)
             _check_outputs(pair)
             pair.out.parent.mkdir(parents=True, exist_ok=True)
-            summary = process_files(pair.far, pair.mic, pair.out, settings, progress=check_stop)
-            record = asdict(summary) | {
-                "job": job,
-                "bytes": pair.out.stat().st_size,
-                "sha256": _digest(pair.out),
-            }
             with replacing_file(_record(pair)) as temporary:
-                temporary.write_text(json.dumps(record))
+                temporary.touch()  # If the worker is killed, this shows whose the output is.
+                summary = process_files(pair.far, pair.mic, pair.out, settings, progress=check_stop)
+                output = {"bytes": pair.out.stat().st_size, "sha256": _digest(pair.out)}
+                temporary.write_text(json.dumps(asdict(summary) | {"job": job} | output))
     except ValueError as error:
         return Outcome(pair.name, "refused", str(error))
     except OSError as error:
@@ -102,13 +100,13 @@ def _record(pair: Pair) -> Path:
 def _check_outputs(pair: Pair) -> None:
     """Refuse to replace a file that no batch wrote, or that has been edited since."""
     record, foreign = _read_record(pair), None
+    if any(pair.out.parent.glob(f".{glob.escape(_record(pair).name[:40])}.*.part")):
+        return
     if record is None:
         foreign = next((path for path in (pair.out, _record(pair)) if path.exists()), None)
     elif pair.out.exists():
-        is_same = record["bytes"] == pair.out.stat().st_size and record.get("sha256") in (
-            None,
-            _digest(pair.out),
-        )
+        digests = None, _digest(pair.out)  # A record may have none.
+        is_same = record["bytes"] == pair.out.stat().st_size and record.get("sha256") in digests
         foreign = None if is_same else pair.out
     if foreign:
         raise ValueError(

@@ -70,7 +70,7 @@ def process_files(
     if state is not None:
         _save(canceller, state)
     if report is not None and spectrograms:
-        reporting.draw(report, mic_path.name, summary, spectrograms, cleaning.timeline, canceller.echo_path())
+        reporting.draw(report, mic_path.name, summary, spectrograms, cleaning.course, canceller.echo_path())
     return summary
 
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from echocancel.files.cleaning.measuring import Timeline
+from echocancel.files.cleaning.measuring import Course
 from echocancel.files.cleaning.summary import Summary
 from echocancel.formats.writing import replacing_file
 
@@ -65,7 +65,7 @@ def draw(
     name: str,
     summary: Summary,
     spectrograms: Spectrograms,
-    timeline: Timeline,
+    course: Course,
     echo_path: np.ndarray,
 ) -> None:
     """Write the picture for the microphone file called `name`."""
@@ -79,8 +79,8 @@ def draw(
         before, after, removed, delay, response = figure.subplots(5, height_ratios=(3, 3, 2, 2, 2))
         figure.suptitle(_heading(name, summary))
         _draw_spectrograms(figure, (before, after), spectrograms.dbfs(), summary)
-        _draw_removed(removed, timeline, summary)
-        _draw_delay(delay, timeline, summary)
+        _draw_removed(removed, course, summary)
+        _draw_delay(delay, course, summary)
         _draw_echo_path(response, echo_path, summary)
         _mark_faults(removed, delay, summary)
         for axes in (before, after, removed, delay):
@@ -107,26 +107,26 @@ def _draw_spectrograms(
     figure.colorbar(image, ax=pair, label="dBFS", pad=0.01, aspect=40)
 
 
-def _draw_removed(axes: "Axes", timeline: Timeline, summary: Summary) -> None:
+def _draw_removed(axes: "Axes", course: Course, summary: Summary) -> None:
     typical = summary.echo_removed_db
     _label(
         axes, "Echo removed while the far end talks alone", "dB", typical is not None and f"{typical:.0f} dB"
     )
     if typical is not None:
-        axes.plot(*timeline.removed_db(max(0.3, summary.seconds / 300)), marker=".")
+        axes.plot(*course.removed_db(max(0.3, summary.seconds / 300)), marker=".")
         axes.axhline(typical, color="gray", linestyle="--", linewidth=1)
         axes.set_ylim(bottom=min(axes.get_ylim()[0], 0))
 
 
-def _draw_delay(axes: "Axes", timeline: Timeline, summary: Summary) -> None:
-    delays = timeline.delay_ms
+def _draw_delay(axes: "Axes", course: Course, summary: Summary) -> None:
+    delays = course.delay_ms
     found = summary.delay_ms is not None and bool(np.isfinite(delays).any())
     _label(
         axes, "Delay", "ms", found and f"{summary.delay_ms:.0f} ms, drift {round(summary.drift_ppm or 0)} ppm"
     )
     axes.set_xlabel("seconds")
     if found:
-        axes.plot((np.arange(len(delays)) + 0.5) * timeline.slot_seconds, delays)
+        axes.plot((np.arange(len(delays)) + 0.5) * course.slot_seconds, delays)
         margin = (np.nanmax(delays) - np.nanmin(delays)) / 10 + _MIN_DELAY_SPAN_MS / 2
         axes.set_ylim(np.nanmin(delays) - margin, np.nanmax(delays) + margin)
 

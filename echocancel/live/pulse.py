@@ -76,7 +76,7 @@ def virtual_microphone(rate: int, channels: int) -> Iterator[None]:
 
 def _remove_abandoned() -> None:
     """Remove the virtual microphone of a process that was killed before it could."""
-    pattern = r"^(\d+)\t.*echocancel\.pid=(\d+)(?: echocancel\.started=(\d+))?"
+    pattern = r"^(\d+)\t.*echocancel\.pid=(\d+) echocancel\.started=(\d*)"
     for module, pid, started in reversed(
         re.findall(pattern, _pactl("list", "short", "modules"), re.MULTILINE)
     ):
@@ -89,9 +89,7 @@ def _still_runs(pid: int, started: str) -> bool:
     """Process ids are used again, so it must also have started at the same moment."""
     try:
         os.kill(pid, 0)
-        if started or not _started(os.getpid()):
-            return started == _started(pid)
-        return b"echocancel.live.audio" in Path(f"/proc/{pid}/cmdline").read_bytes()  # an older release
+        return started == _started(pid)
     except (OSError, OverflowError):
         return False
 

@@ -2,20 +2,14 @@
 
 from dataclasses import dataclass
 
+from echocancel._stats import Stats
+
 FLOOR_DBFS = -120.0  # the level reported for digital silence
 
 
-@dataclass(frozen=True)
-class LiveStats:
-    """The engine's figures (see `echocancel.Stats`), and those of the sound card."""
-
-    delay_ms: float | None = None
-    drift_ppm: float = 0.0
-    erle_db: float = 0.0
-    converged: bool = False
-    far_active: bool = False
-    near_active: bool = False
-    bad_samples: int = 0
+@dataclass(frozen=True, kw_only=True)
+class LiveStats(Stats):
+    """The engine's figures, and those of the sound card."""
 
     seconds: float = 0.0
     """Microphone audio cleaned so far."""
@@ -28,8 +22,3 @@ class LiveStats:
     out_dbfs: float = FLOOR_DBFS
     warnings: tuple[str, ...] = ()
     """What is wrong at the moment, each with its remedy."""
-    far_late: bool = False
-    status: str = "idle"
-    uncancelled_delay_ms: float | None = None
-    near_probability: float = 0.0
-    gain_db: float = 0.0

@@ -22,6 +22,7 @@ from echocancel.filters import BSMPAPA, BSPAPA
 from tests.signals import echo, noise, ratio_db, speech, voice
 
 RATE = 8000
+pytestmark = pytest.mark.slow
 
 
 @contextmanager

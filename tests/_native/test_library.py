@@ -49,11 +49,13 @@ def emulated(model, **environment):
     ("model", "variant"),
     [("Nehalem", "x86-64-v2"), ("Haswell", "x86-64-v3"), ("Haswell,-xsave", "x86-64-v2")],
 )
+@pytest.mark.slow
 def test_an_older_cpu_runs_the_best_variant_that_it_and_its_system_can(model, variant):
     assert emulated(model) == f"{variant} True"
 
 
 @on_x86_linux
+@pytest.mark.slow
 def test_a_variant_that_the_cpu_lacks_is_refused_by_name():
     assert "'x86-64-v3', which this CPU or its system cannot run" in emulated(
         "IvyBridge", ECHOCANCEL_CPU="x86-64-v3"

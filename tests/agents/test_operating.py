@@ -240,6 +240,7 @@ def test_a_folders_name_stays_text_in_the_log(caplog):
     assert line.isprintable() and "call\\n\\x1b[2J" in line
 
 
+@pytest.mark.slow
 def test_the_last_seconds_take_little_more_memory_than_their_audio():
     def held(keep_seconds):
         call = Call(20, keep_seconds=keep_seconds)

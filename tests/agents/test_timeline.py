@@ -15,6 +15,7 @@ from tests.agents.speakerphone import (
     pieces,
     words,
 )
+from tests.files.calls import call as long_call
 from tests.signals import ratio_db
 
 ROOT = Path(__file__).parents[2]
@@ -232,3 +233,19 @@ def test_the_background_keeps_its_level_once_there_is_an_echo():
     call.run()
     assert call.removed(1.5, 3.5) > 30
     assert abs(call.removed(6.5, 8)) < 1
+
+
+@pytest.mark.parametrize("lost_seconds", [0.5, 1, 3])
+def test_a_loss_that_the_clock_does_not_show_is_healed(lost_seconds):
+    rate, packet, now = 16_000, 320, 0.0
+    far, mic = (np.rint(32767 * end).astype(np.int16) for end in long_call(18))
+    mic = np.delete(mic, slice(5 * rate, round((5 + lost_seconds) * rate)))
+    timeline, out = Timeline(clock=lambda: now, suppression="off"), b""
+    timeline.playback(far.tobytes(), rate)
+    for stop in range(packet, len(mic), packet):
+        now = stop / rate
+        out += timeline.capture(mic[stop - packet : stop].tobytes(), rate)
+    healed = slice(10 * rate, 14 * rate)
+    assert len(out) == 2 * stop
+    assert ratio_db(mic[healed] / 1.0, np.frombuffer(out, np.int16)[healed] / 1.0) > GONE_DB
+    assert not timeline.summary()["warnings"]

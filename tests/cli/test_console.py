@@ -57,28 +57,17 @@ def test_so_is_one_that_ends_another_thread(capsys):
     assert errors.startswith("error: unexpected KeyError") and errors.count("\n") == 1
 
 
-@pytest.mark.parametrize(
-    ("arguments", "python", "is_heard"),
-    [
-        ("process a_far.mp3 a_mic.mp3 out.wav", (), False),
-        ("batch . out", (), False),
-        ("process a_far.mp3 a_mic.mp3 out.wav", ("-X", "dev"), True),
-        ("process a_far.mp3 a_mic.mp3 out.wav", ("-X", "importtime"), True),
-    ],
-)
-def test_what_libmpg123_prints_is_shown_only_beside_pythons_own_reports(
-    start, tmp_path, arguments, python, is_heard
-):
+@pytest.mark.parametrize("arguments", ["process a_far.mp3 a_mic.mp3 out.wav", "batch . out"])
+def test_the_decoder_prints_nothing_of_its_own(start, tmp_path, arguments):
     far, mic = (
         save(tmp_path / f"a_{end}.mp3", audio, subtype="MPEG_LAYER_III")
         for end, audio in zip(("far", "mic"), call(2), strict=True)
     )
     far.write_bytes(2 * far.read_bytes())
     mic.write_bytes(zeroed(mic.read_bytes(), 0.5, 500))
-    process = start(*arguments.split(), python=python)
+    process = start(*arguments.split())
     errors = process.communicate()[1]
     assert process.returncode == 0
     assert "missing or damaged" in errors
-    assert ("Xing" in errors) == is_heard
     ours = ("warning: ", "cleaning: ", "cancelling: ", "lining up: ")
-    assert is_heard or all(line.startswith(ours) for line in errors.splitlines())
+    assert all(line.startswith(ours) for line in errors.splitlines())

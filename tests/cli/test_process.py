@@ -133,7 +133,7 @@ def test_a_failure_to_write_is_exit_1(command, tmp_path):
         ("--help", {"numpy", "numba", "soundfile", "rich"}),
         (
             "process far.wav mic.wav out.wav",
-            {"scipy.signal", "matplotlib", "sounddevice", "distributed", "av"},
+            {"scipy.signal", "matplotlib", "sounddevice", "distributed"},
         ),
     ],
 )

@@ -50,6 +50,7 @@ def wait_for_writing(process, folder):
         ("batch . .", "SIGKILL", False, -9),
     ],
 )
+@pytest.mark.slow
 def test_stopping_leaves_the_older_output_and_nothing_else(
     start, tmp_path, before, arguments, how, whole_group, code
 ):

@@ -32,9 +32,13 @@ def tags(path):
 
 
 def screen_recording(path, *codecs):
-    ends = [word for name, end in (("far", FAR), ("mic", MIC)) for word in ("-i", save(path.with_name(f"{name}.wav"), end))]
+    ends = [
+        word
+        for name, end in (("far", FAR), ("mic", MIC))
+        for word in ("-i", save(path.with_name(f"{name}.wav"), end))
+    ]
     video = "-f", "lavfi", "-i", "testsrc=d=4:s=64x48:r=10"
-    printed("ffmpeg", *video, *ends, *"-map 0 -map 1 -map 2".split(), *codecs, path)
+    printed("ffmpeg", *video, *ends, *["-map", "0", "-map", "1", "-map", "2"], *codecs, path)
     return path
 
 
@@ -66,10 +70,10 @@ def test_video_and_other_tracks_are_copied_around_the_cleaned_one(tmp_path, sour
     source, out = screen_recording(tmp_path / source, *codecs.split()), tmp_path / name
     process_files(source, source, out, TRACKS)
     assert [stream["codec_type"] for stream in probed(out)["streams"]] == ["video", "audio", "audio"]
-    digest = "-map 0:v -c copy -f md5 -".split()
+    digest = ["-map", "0:v", "-c", "copy", "-f", "md5", "-"]
     assert printed("ffmpeg", "-i", out, *digest) == printed("ffmpeg", "-i", source, *digest)
     far, cleaned = (read_with_losses(out, track=TrackChoice(number))[0] for number in (1, 2))
-    assert error_db(FAR[: 3 * RATE], far[: 3 * RATE]) < -8
+    assert error_db(read_with_losses(source, track=TrackChoice(1))[0][: 3 * RATE], far[: 3 * RATE]) < -30
     assert len(cleaned) == pytest.approx(len(MIC), abs=RATE / 20)
     assert ratio_db(MIC[: 3 * RATE], cleaned[: 3 * RATE]) > 15
 

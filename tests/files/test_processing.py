@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from scipy.io import wavfile
 
 from echocancel import EchoCanceller, cancel
-from echocancel.files.cleaning.measuring import Timeline
+from echocancel.files.cleaning.measuring import Course
 from echocancel.files.processing import process_files
 from echocancel.files.settings import Settings
 from tests.files.calls import DELAY_MS, RATE, call, clean, contents, load, removed_at_end, save
@@ -201,13 +201,13 @@ def test_one_program_may_write_both_pipes_in_any_order(tmp_path):
 
 
 def test_the_figures_of_an_endless_pipe_take_no_more_room():
-    timeline = Timeline(None, 80)
+    course = Course(None, 80)
     stats = SimpleNamespace(near_active=False, far_active=True, converged=True)
-    slots, block = len(timeline.delay_ms), np.ones(1000)
+    slots, block = len(course.delay_ms), np.ones(1000)
     for stats.delay_ms in range(20):
-        timeline.add(block, block / 10_000, [stats] * 1000, [0] * 1000)
-    assert len(timeline.delay_ms) == slots
-    assert (np.nanmax(timeline.delay_ms), timeline.typical_removed_db) == pytest.approx((19, 40))
+        course.add(block, block / 10_000, [stats] * 1000, [0] * 1000)
+    assert len(course.delay_ms) == slots
+    assert (np.nanmax(course.delay_ms), course.typical_removed_db) == pytest.approx((19, 40))
 
 
 def test_never_holds_a_long_recording_whole(tmp_path):

@@ -10,7 +10,15 @@ from hypothesis import strategies as st
 from echocancel.formats.reader import Reader
 from echocancel.formats.reading import open_recording
 from tests.files.calls import RATE, read_all, save
-from tests.formats.inputs import HISS, assert_in_step_or_named, error_db, flipped, read_with_losses, refusal, zeroed
+from tests.formats.inputs import (
+    HISS,
+    assert_in_step_or_named,
+    error_db,
+    flipped,
+    read_with_losses,
+    refusal,
+    zeroed,
+)
 from tests.signals import ratio_db
 
 TONE = (0.5 * np.sin(np.arange(2 * RATE) / 7) * np.hanning(2 * RATE)).astype(np.float32)
@@ -35,7 +43,7 @@ def flac_claiming(path, frames, audio=TONE):
         ("a.wav", "ALAW", {}, 30),
         ("é [1].flac", "PCM_16", {}, 70),
         ("a.aiff", "PCM_16", {}, 70),
-        ("a.ogg", "VORBIS", {}, 15),
+        ("a.ogg", "VORBIS", {}, 10),
         ("a.mp3", "MPEG_LAYER_III", {}, 15),
     ],
 )

@@ -8,7 +8,7 @@ import soundfile
 import soxr
 
 from tests.live.programs import ROOT, finish, python, small_room
-from tests.signals import echo, noise, ratio_db, speech, voice
+from tests.signals import noise, ratio_db, speech, voice
 
 EXAMPLES, RATE = ROOT / "docs" / "examples", 16_000
 
@@ -20,7 +20,7 @@ def run_example(name, *arguments, cwd):
     return printed
 
 
-@pytest.mark.parametrize("name", ["agent.py", "own_callback.py", "server_stream.py"])
+@pytest.mark.parametrize("name", ["agent.py", "own_callback.py"])
 def test_examples_are_under_30_lines(name):
     assert len((EXAMPLES / name).read_text().splitlines()) < 30
 
@@ -92,15 +92,3 @@ def test_the_engine_runs_in_ones_own_callback(jack, tmp_path):
         run_example("own_callback.py", "far.wav", "out.wav", "room", cwd=tmp_path)
         mic = np.trim_zeros(track("mic"))
     assert ratio_db(mic[RATE : 2 * RATE], soundfile.read(tmp_path / "out.wav")[0][-RATE:]) > 10
-
-
-def test_a_server_cleans_a_stream_of_packets(tmp_path):
-    rng = np.random.default_rng(0)
-    sent = speech(rng, 6, 8_000)
-    heard = echo(rng, sent, 8_000, delay_ms=200)
-    soundfile.write(tmp_path / "sent.wav", sent, 8_000)
-    soundfile.write(tmp_path / "heard.wav", heard, 8_000)
-    run_example("server_stream.py", "sent.wav", "heard.wav", "out.wav", cwd=tmp_path)
-    out = soundfile.read(tmp_path / "out.wav")[0]
-    assert len(out) == len(heard)
-    assert ratio_db(heard[-16_000:], out[-16_000:]) > 12

@@ -70,9 +70,8 @@ def test_an_abandoned_virtual_microphone_is_replaced(desktop, tmp_path):
     wait_until(lambda: not any("echocancel" in name for name in desktop.sources()), "its removal")
 
 
-@pytest.mark.parametrize("started", [" echocancel.started=1", ""], ids=["marked", "of an older release"])
-def test_a_process_that_took_over_the_owners_id_does_not_block_it(pulseaudio, started):
-    owner = f'sink_properties="echocancel.pid={os.getpid()}{started}"'
+def test_a_process_that_took_over_the_owners_id_does_not_block_it(pulseaudio):
+    owner = f'sink_properties="echocancel.pid={os.getpid()} echocancel.started=1"'
     pulseaudio.run("pactl", "load-module", "module-null-sink", f"sink_name={pulse.VIRTUAL_SINK}", owner)
     assert "echocancel_feed.monitor" in pulseaudio.sources()
     with pulse.virtual_microphone(RATE, 1):

@@ -52,14 +52,14 @@ numpy.savez("engines.npz", **{name: out.result() for name, out in outputs.items(
 """
 # Each system has its own way to hand a worker its pipe, and this one dies before it has taken that.
 _LOST_WORKER = """
-import multiprocessing, time
+import multiprocessing, os, time
 from echocancel.files.executors import local_pool
 
 with local_pool(1) as pool:
     task = pool.submit(abs, -3)
     while not (workers := multiprocessing.active_children()):
         time.sleep(0.001)
-    workers[0].kill()
+    os.kill(workers[0].pid, 9)
     print(task.result())
 """
 

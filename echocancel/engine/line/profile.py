@@ -5,13 +5,13 @@ from functools import partial
 import numpy as np
 
 from echocancel._native.border import Bound
+from echocancel._stats import Stats
 from echocancel.engine.config import Config
 from echocancel.engine.line import loop
 from echocancel.engine.line.hybrid_filter import SILENCE
 from echocancel.engine.line.trials import MAX_RESIDUAL
 from echocancel.engine.stages.echo_state import STATUS
 from echocancel.engine.state_file import LOUDEST_PATH, Learned
-from echocancel.engine.stats import Stats
 
 
 class Line:
@@ -41,15 +41,15 @@ class Line:
     def stats(self) -> Stats:
         verdict, place = self.stages.trials.now[0], self.stages.window.now[0]
         left = float((verdict["error_level"] + SILENCE) / (verdict["mic_level"] + SILENCE))
-        converged = left < loop.CONVERGED and self.stages.filter.now[0]["subtracted"] > 0
-        delay = place["offset"] + np.abs(self.stages.filter.main).argmax() if converged else place["delay"]
+        removes_echo = left < loop.CONVERGED and self.stages.filter.now[0]["subtracted"] > 0
+        delay = place["offset"] + np.abs(self.stages.filter.main).argmax() if removes_echo else place["delay"]
         near_active = bool(self.stages.suppressor.now[0]["near_left"])
         return Stats(
             status=STATUS[self.stages.echo.state],
             delay_ms=1000 * float(delay) / self._rate if delay >= 0 else None,
             drift_ppm=0.0,
             erle_db=float(-10 * np.log10(left)),
-            converged=bool(converged),
+            converged=self.stages.echo.has_converged(bool(removes_echo)),
             far_active=bool(verdict["far_active"]),
             near_active=near_active,
             near_probability=float(near_active),

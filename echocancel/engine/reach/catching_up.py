@@ -12,7 +12,6 @@ from collections.abc import Callable
 import numpy as np
 
 from echocancel.engine.config import Config
-from echocancel.engine.playback_queue import PlaybackQueue
 from echocancel.engine.reach.causality import SEGMENT, count_sounding, present, share_so_far
 from echocancel.engine.reach.matching import RATE
 from echocancel.engine.reach.trial import Case, Narrowband
@@ -28,9 +27,11 @@ _EARLY_MS = 5  # a lead that the engine copes with
 _SAME_ECHO_MS = 100  # Peaks this close are one echo and its reflections.
 _MARGIN_MS = 30  # of delay to leave. More could put a near voice that the far end returns ahead of itself.
 
+Ahead = Callable[[int], np.ndarray]  # gives up to so many frames of the queue, and leaves them there
+
 
 class CatchingUp:
-    """Sees all that `capture` gives the engine, and is asked for a verdict four times a second."""
+    """Sees what the engine is given, and is asked for a verdict four times a second."""
 
     def __init__(self, config: Config) -> None:
         self.until_review = self._review_frames = config.samples(_REVIEW_MS)
@@ -59,9 +60,7 @@ class CatchingUp:
             self._narrow[1].add(mic)
         self.until_review -= len(mic)
 
-    def frames_behind(
-        self, queue: PlaybackQueue, cancelling: bool, echo_path: Callable[[], np.ndarray]
-    ) -> int:
+    def frames_behind(self, ahead: Ahead, cancelling: bool, echo_path: Callable[[], np.ndarray]) -> int:
         """End a review. Return how many frames of the queue to pass on at once."""
         self.until_review = self._review_frames
         for kept, fingerprinter in zip((self._far, self._mic), self._fingerprinters, strict=True):
@@ -78,11 +77,11 @@ class CatchingUp:
                 self._mic.popleft()
             return 0
         self._wait -= 1
-        if len(self._mic) < _LEAST_REVIEWS or self._wait > 0 or queue.paused or not len(queue):
+        if len(self._mic) < _LEAST_REVIEWS or self._wait > 0 or not len(ahead(1)):
             return 0
         self._searches += 1
         self._wait = min(max(self._searches - _EAGER_SEARCHES, 1), _LONGEST_WAIT)
-        behind = min(self._search(queue, echo_path), len(queue))
+        behind = len(ahead(self._search(ahead, echo_path)))
         if behind:
             self._mic.clear()
             self._forget_audio()
@@ -94,9 +93,9 @@ class CatchingUp:
         self._played.clear()
         self._heard.clear()
 
-    def _search(self, queue: PlaybackQueue, echo_path: Callable[[], np.ndarray]) -> int:
+    def _search(self, ahead: Ahead, echo_path: Callable[[], np.ndarray]) -> int:
         config, onward = self._config, copy.deepcopy(self._fingerprinters[0])
-        onward.add(queue.ahead(config.samples(_LOOK_AHEAD_MS)))
+        onward.add(ahead(config.samples(_LOOK_AHEAD_MS)))
         # Silence came before the call. It lets every delay in reach be scored, as a rival to those ahead.
         silence = np.zeros(config.samples(config.max_delay_ms) // onward.step + 1, FINGERPRINT)
         past, mic = joined(silence, *self._far), joined(*self._mic)
@@ -119,19 +118,19 @@ class CatchingUp:
         self._present += count_sounding(echoed[new][present(echoed, mic)[new]])
         self._unsearched, seconds = 0, onward.step / config.sample_rate
         share = share_so_far(self._present * seconds, self._sounded * seconds)
-        if self._heard and self._case.proves_echo(*self._take_audio(queue, lead), share):
+        if self._heard and self._case.proves_echo(*self._take_audio(ahead, lead), share):
             return lead + config.samples(min(_MARGIN_MS, config.max_delay_ms / 2))
         return 0
 
-    def _take_audio(self, queue: PlaybackQueue, lead: int) -> tuple[np.ndarray, np.ndarray]:
+    def _take_audio(self, ahead: Ahead, lead: int) -> tuple[np.ndarray, np.ndarray]:
         """The microphone that has not been weighed, and the far end that lies `lead` frames on from it."""
         onward = copy.deepcopy(self._narrow[0])
-        onward.add(queue.ahead(lead))
-        ahead, start = onward.take(), round(lead * RATE / self._config.sample_rate)
+        onward.add(ahead(lead))
+        queued, start = onward.take(), round(lead * RATE / self._config.sample_rate)
         played, heard = np.concatenate(self._played), np.concatenate(self._heard)
         length = len(heard) // SEGMENT * SEGMENT
         for kept, audio in (self._played, played), (self._heard, heard):
             kept.clear()
             kept.append(audio[length:])
-        far = np.concatenate([played, ahead])[start : start + length]
+        far = np.concatenate([played, queued])[start : start + length]
         return np.pad(far, (0, length - len(far))), heard[:length]

@@ -10,6 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from echocancel._stats import Stats
 from echocancel.engine.config import Config
 from echocancel.engine.reach.causality import share_so_far
 from echocancel.engine.reach.trial import Case, Trial
@@ -21,7 +22,6 @@ from echocancel.engine.stages.wide_search import (
     joined,
     peaks_of,
 )
-from echocancel.engine.stats import Stats
 
 _BEYOND_MS = 10_000
 _TICK_MS = 200  # between looks at the engine's own view, which has an early echo within half a second
@@ -129,7 +129,7 @@ class DistantEcho:
         return delay_ms if trial and trial.proven else None
 
     def _suspected_ms(self, engine: Stats) -> float | None:
-        """An engine that has locked on to a chance likeness says "cancelling", so only convergence counts."""
+        """A filter that is still converging may lie on a chance likeness, and does not overrule the watch."""
         found_ms = None if engine.converged else self._found_ms
         if self._lag_ms or (found_ms is not None and not -_ENGINE_LEAD_MS < found_ms < 0):
             return found_ms

@@ -16,8 +16,8 @@ from echocancel.filters.subband import SILENCE
 # Per hop. The output's ERLE spans 1.5 s in which the far end talks alone, and the filters' own half of that.
 _RATE, _FILTER_RATE = 1 / 300, 1 / 150
 _MUTED_HOPS = 20  # The filters' ERLE starts again once the path gain has been zero for 0.1 s.
-# The filters have converged above this ERLE of 6 dB. A distorting loudspeaker allows little more.
-_CONVERGED = 10 ** (6 / 10)
+# The filters count as removing echo above this ERLE of 6 dB. A distorting loudspeaker allows little more.
+_REMOVING = 10 ** (6 / 10)
 # Near speech starts when its chance is above the first, and ends below the second.
 _SURE, _DOUBTFUL = 0.8, 0.4
 _ONSET_HOPS = 8  # It must last 40 ms, which is shorter than a syllable and longer than a click.
@@ -33,7 +33,7 @@ _SCALARS = np.dtype(
         ("hangover_hops", "i8"),
     ]
 )
-# ERLE in dB, whether the filters have converged, whether the near end is speaking, and the chance of speech
+# ERLE in dB, whether the filters remove echo, whether the near end is speaking, and the chance of speech
 # that has lasted through the onset time.
 Reading = tuple[float, bool, bool, float]
 
@@ -46,7 +46,7 @@ class Meter(NamedTuple):
         mic, out, recent_mic, recent_error, _, hangover_hops = self.now.item()  # in the order of _SCALARS
         return (
             10 * math.log10((mic + SILENCE) / (out + SILENCE)),
-            recent_mic + SILENCE > _CONVERGED * (recent_error + SILENCE),
+            recent_mic + SILENCE > _REMOVING * (recent_error + SILENCE),
             hangover_hops > 0,
             min(self.chances.tolist()),
         )

@@ -8,6 +8,7 @@ import numpy as np
 from echocancel._native.border import Bound
 from echocancel._native.lanes import zeros
 from echocancel._native.layout import leaves
+from echocancel._stats import Stats
 from echocancel.engine.config import Config
 from echocancel.engine.room import loop, saved_state
 from echocancel.engine.room.alignment.aligner import Aligner
@@ -19,7 +20,6 @@ from echocancel.engine.stages.echo_state import EARLY, STATUS, EchoState
 from echocancel.engine.stages.filter_bank import OVERLAP, bin_count, impulse_response
 from echocancel.engine.stages.history import copy_history
 from echocancel.engine.state_file import Learned
-from echocancel.engine.stats import Stats
 from echocancel.filters.subband import GROUP
 
 _LEAST_DRIFT = 1e-5  # A delay that shrinks more slowly than this may be only the estimate's noise.
@@ -78,13 +78,13 @@ class Room:
     def stats(self) -> Stats:
         s = self.process.state
         state, delay = s.echo.heard()
-        erle_db, converged, near_active, near_probability = s.meter.read()
+        erle_db, removes_echo, near_active, near_probability = s.meter.read()
         return Stats(
             status=STATUS[state],
             delay_ms=None if delay is None else 1000 * delay / self._config.sample_rate,
             drift_ppm=1e6 * s.aligner.drift.reported,
             erle_db=erle_db,
-            converged=converged,
+            converged=s.echo.has_converged(removes_echo),
             far_active=s.far_end.active,
             near_active=near_active,
             near_probability=near_probability,

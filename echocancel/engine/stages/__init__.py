@@ -1,4 +1,4 @@
 """Building blocks that more than one profile or caller uses, from the STFT to the echo's state machine.
 
-May import: engine.stats, filters, _native
+May import: filters, _native
 """

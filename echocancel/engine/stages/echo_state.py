@@ -14,7 +14,7 @@ import numpy as np
 
 from echocancel._native.decorators import inlined
 from echocancel._native.layout import shared
-from echocancel.engine.stats import Status
+from echocancel._stats import Status
 
 
 class State(IntEnum):
@@ -197,6 +197,10 @@ class EchoState(NamedTuple):
         number, delay, early_delay = self.now.item()[:3]  # in the order of _SCALARS
         state = _STATES[number]
         return state, (early_delay if state in EARLY else delay) if state in HEARD else None
+
+    def has_converged(self, removes_echo: bool) -> bool:
+        """Whether trusted weights are at work. A filter that is still on trial can remove sound by chance."""
+        return removes_echo and self.state in (State.TRACKING, State.COASTING)
 
     def restore(self, delay: float, has_weights: bool) -> None:
         """Start from the echo of a saved state."""

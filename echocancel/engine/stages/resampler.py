@@ -110,12 +110,6 @@ class Resampler:
         """End the stream, and return what was held back."""
         return self.process(_silence(0 if self._bypass else self._reach, self._held.shape[1]))
 
-    def peek(self) -> np.ndarray:
-        """Return what `flush` would, and leave the stream open."""
-        if self._bypass:
-            return self._held[:0]
-        return self._converted(np.concatenate([self._held, _silence(self._reach, self._held.shape[1])]))
-
     def _converted(self, source: np.ndarray) -> np.ndarray:
         step = self._step * (1 + self.trim)
         frames = max(math.ceil((len(source) - self._reach - self._position) / step), 0)

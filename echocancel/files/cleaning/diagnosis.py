@@ -1,11 +1,11 @@
 """Why the echo stayed, or may have: warnings in plain words, each with its remedy."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 from echocancel._limits import MAX_DELAY_MS
-from echocancel.calls.clipping import CLIPPED_SHARE
-from echocancel.calls.findings import Finding, clipping, out_of_reach
+from echocancel.calls.findings import Finding, finding, reach_code
 from echocancel.files.cleaning.measuring import Levels
 from echocancel.files.echo_left.spans import Cause, Span
 from echocancel.files.lining_up.echo_tracking import MAX_STEP_SECONDS
@@ -16,6 +16,8 @@ _SILENT_DBFS = -55.0  # for the loudest 100 ms. In real calls, speech reached -3
 _SHORTEST_SECONDS = 1.0  # in less, an echo cannot be told from chance
 _MAX_TIMES = 5  # in one message. `--json` has them all.
 
+_finding = partial(finding, where="files")
+
 
 @dataclass(frozen=True)
 class Evidence:
@@ -24,6 +26,7 @@ class Evidence:
     swapped: bool
     has_returns: bool
     levels: Levels
+    monitored: tuple[Finding, ...]
     echo_found: bool
     echo_left: list[Span]
     bad_samples: int
@@ -41,18 +44,9 @@ def diagnose(evidence: Evidence) -> tuple[Finding, ...]:
 def _pairing(evidence: Evidence) -> Finding | None:
     """Only the first cause that fits, since each would also set off the later ones."""
     if evidence.levels.difference_share < _SAME_SHARE and not evidence.shifted:
-        return Finding(
-            "same_file",
-            "the far end and the microphone are the same audio",
-            "give what the loudspeaker played as FAR, or if one file holds both ends, pick them with"
-            " --far-channel and --mic-channel",
-        )
+        return _finding("same_file")
     if evidence.swapped:
-        return Finding(
-            "swapped",
-            "the files look swapped, since the far end sounds like an echo of the microphone",
-            "give what the loudspeaker played first, and the microphone second",
-        )
+        return _finding("swapped")
     return None if evidence.echo_found else _why_no_echo(evidence)
 
 
@@ -60,30 +54,27 @@ def _echo_left(evidence: Evidence) -> Iterator[Finding]:
     """One warning for each cause, with its times."""
     for cause in dict.fromkeys(span.cause for span in evidence.echo_left):
         spans = [span for span in evidence.echo_left if span.cause == cause]
-        times = _times(spans)
+        times, delay_ms = _times(spans), spans[0].delay_ms or 0.0
         if cause == "no_far_end":
-            yield Finding(
+            yield _finding(
                 "echo_left",
-                f"the far end seems to lack the audio that the loudspeaker played {times}, so its echo stays",
-                "listen there, and use a whole copy of the far end if there is one",
+                message=f"the far end seems to lack the audio that the loudspeaker played {times}, so its"
+                " echo stays",
+                remedy="listen there, and use a whole copy of the far end if there is one",
             )
         elif cause == "too_far_apart":
-            delay = (spans[0].delay_ms or 0.0) / 1000
-            yield Finding(
-                "far_late" if delay < 0 else "delay_out_of_range",
-                f"echo stays {times}, where the ends are {abs(delay):.1f} s apart: too far to line up",
-                f"cut about that much from the {'far end' if delay < 0 else 'microphone'} just before then",
+            longer = "far end" if delay_ms < 0 else "microphone"
+            yield _finding(
+                reach_code(delay_ms),
+                message=f"echo stays {times}, where the ends are {abs(delay_ms) / 1000:.1f} s apart: too far"
+                " to line up",
+                remedy=f"cut about that much from the {longer} just before then",
             )
         elif cause == "unknown":
-            yield Finding(
-                "echo_left",
-                f"echo stays {times}",
-                "try --suppression strong; the loudspeaker may distort or move, or a recorder may slip too"
-                " often to follow",
-            )
+            yield _finding("echo_left", message=f"echo stays {times}")
         else:
-            code, message = out_of_reach(spans[0].delay_ms or 0.0)
-            yield Finding(code, f"{times}, {message}", _how_to_reach(cause, evidence))
+            found = _finding(reach_code(delay_ms), figure=delay_ms, remedy=_how_to_reach(cause, evidence))
+            yield replace(found, message=f"{times}, {found.message}")
 
 
 def _times(spans: list[Span]) -> str:
@@ -105,49 +96,31 @@ def _how_to_reach(cause: Cause, evidence: Evidence) -> str:
 
 def _why_no_echo(evidence: Evidence) -> Finding:
     if evidence.seconds < _SHORTEST_SECONDS:
-        return Finding(
-            "too_short",
-            "the recording is too short to find an echo in",
-            "give a few seconds or more, or start from a known room with --state",
-        )
+        return _finding("too_short")
     if evidence.levels.far_dbfs < _SILENT_DBFS:
-        return Finding(
-            "silent_far",
-            "the far end is silent, so there is nothing to cancel",
-            "check that FAR, and the channel picked from it, holds what the loudspeaker played",
-        )
+        return _finding("silent_far")
     if evidence.levels.mic_dbfs < _SILENT_DBFS:
-        return Finding(
-            "silent_mic",
-            "the microphone is silent",
-            "check that it was not muted, and that the right channel is picked",
-        )
+        return _finding("silent_mic")
     if evidence.has_returns:
-        return Finding(
+        return _finding(
             "no_echo",
-            "the ends share some sound, but nothing shows it to be an echo of this far end, so it was kept",
-            "that is normal if the far end also holds the near voice; otherwise check that FAR is what the"
-            " loudspeaker played",
+            message="the ends share some sound, but nothing shows it to be an echo of this far end, so it was"
+            " kept",
+            remedy="that is normal if the far end also holds the near voice; otherwise check that FAR is what"
+            " the loudspeaker played",
         )
-    return Finding(
+    return _finding(
         "no_echo",
-        "no echo of this far end was found in the microphone",
-        "with a headset that is normal; otherwise check that the files are of the same call, and start"
+        remedy="with a headset that is normal; otherwise check that the files are of the same call, and start"
         f" within {MAX_STEP_SECONDS} s of each other",
     )
 
 
 def _samples(evidence: Evidence) -> Iterator[Finding]:
-    if (share := evidence.levels.clipped_share) > CLIPPED_SHARE:
-        yield Finding(
-            *clipping(share),
-            "turn down the microphone's gain or the loudspeaker, or use --suppression strong",
-        )
+    yield from evidence.monitored
     if evidence.bad_samples:
-        yield Finding(
-            "bad_samples",
-            f"samples that are NaN, infinite or huge became silence ({evidence.bad_samples} of them)",
-            "check the program that wrote the files, and that its floats have full scale at 1.0",
-        )
+        yield _finding("bad_samples", figure=evidence.bad_samples)
     # Both ends may come from one file, and say the same.
-    yield from dict.fromkeys(Finding("missing_audio", lost.message, lost.remedy) for lost in evidence.losses)
+    yield from dict.fromkeys(
+        _finding("missing_audio", message=lost.message, remedy=lost.remedy) for lost in evidence.losses
+    )

@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from echocancel.calls.monitor import Monitor
 from echocancel.files.blocks import STEPS_PER_SECOND, Block
 from echocancel.files.cleaning.diagnosis import Evidence, diagnose
 from echocancel.files.cleaning.look_ahead import LookAhead
-from echocancel.files.cleaning.measuring import Levels, Timeline
+from echocancel.files.cleaning.measuring import Course, Levels
 from echocancel.files.cleaning.streaming import Pass
 from echocancel.files.cleaning.summary import Summary
 from echocancel.files.echo_left.finder import EchoLeft
@@ -48,7 +49,8 @@ class Cleaning:
         self._seconds = self.frames / mic.rate if self.frames else self._seconds
         self._shifts = plan_shifts(found.pieces, found.returns, max_delay_ms) if line_up else NO_SHIFT
         self._pass = Pass(canceller, far, mic, self._shifts)
-        self._levels, self.timeline = Levels(), Timeline(self.frames, mic.rate)
+        self._levels, self.course = Levels(), Course(self.frames, mic.rate)
+        self._monitor = Monitor("files")
         self._echo_left = EchoLeft(found, canceller)
 
     def run(
@@ -68,8 +70,9 @@ class Cleaning:
             if looks_ahead:
                 write(block.out)
             self._levels.add(block.far, block.mic, block.step)
+            self._monitor.hear(block.mic, rate)
             times = block.end / rate - np.arange(len(block.stats))[::-1] / STEPS_PER_SECOND
-            self.timeline.add(block.heard, block.left, block.stats, shift_at(self._shifts, times))
+            self.course.add(block.heard, block.left, block.stats, shift_at(self._shifts, times))
             self._echo_left.add(block)
             if see:
                 see(block)
@@ -77,7 +80,7 @@ class Cleaning:
 
     def summary(self, output: str) -> Summary:
         seconds, spans = self._pass.frames / self._mic.rate, self._echo_left.spans()
-        delay_ms = _delay_ms(self.timeline, self._survey, spans)
+        delay_ms = _delay_ms(self.course, self._survey, spans)
         found = delay_ms is not None
         evidence = Evidence(
             seconds=seconds,
@@ -85,6 +88,7 @@ class Cleaning:
             swapped=self._survey.swapped,
             has_returns=bool(self._survey.returns),
             levels=self._levels,
+            monitored=tuple(self._monitor.warnings.values()),
             echo_found=found,
             echo_left=spans,
             bad_samples=self._pass.bad_samples,
@@ -100,7 +104,7 @@ class Cleaning:
             delay_ms=_rounded(delay_ms),
             shift_ms=round(self._shifts[-1].ms, 1),
             drift_ppm=_rounded(self._canceller.stats.drift_ppm) if found else None,
-            echo_removed_db=_rounded(self.timeline.typical_removed_db) if found else None,
+            echo_removed_db=_rounded(self.course.typical_removed_db) if found else None,
             times_real_time=round(seconds / (time.perf_counter() - self._started), 1),
             warnings=diagnose(evidence),
             steps=find_steps(self._survey.pieces),
@@ -108,16 +112,16 @@ class Cleaning:
         )
 
 
-def _delay_ms(timeline: Timeline, surveyed: Survey, spans: list[Span]) -> float | None:
+def _delay_ms(course: Course, surveyed: Survey, spans: list[Span]) -> float | None:
     """The last delay that the engine held, or else what the searches found."""
     searched = [surveyed.lost.delay_ms] if surveyed.lost else [p.last_ms for p in surveyed.pieces[-1:]]
     searched = searched or [span.delay_ms for span in spans if span.delay_ms is not None]
-    if not searched and timeline.converged_seconds < _PROOF_SECONDS:
+    if not searched and course.converged_seconds < _PROOF_SECONDS:
         return None  # the engine tries a delay on slighter evidence than a summary should rest on
-    held = timeline.delay_ms[np.isfinite(timeline.delay_ms)]
+    held = course.delay_ms[np.isfinite(course.delay_ms)]
     if not len(held):
         return searched[-1] if searched else None
-    astray = searched and abs(held[-1] - searched[-1]) > _SAME_DELAY_MS and not timeline.ends_converged
+    astray = searched and abs(held[-1] - searched[-1]) > _SAME_DELAY_MS and not course.ends_converged
     return searched[-1] if astray else float(held[-1])
 
 

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from echocancel.calls.clipping import Clipping
 from echocancel.files.blocks import STEPS_PER_SECOND, energy, step_energies
 
 if TYPE_CHECKING:
@@ -21,19 +20,12 @@ class Levels:
     def __init__(self) -> None:
         self.far_dbfs = self.mic_dbfs = -np.inf  # the loudest step of the loudest channel
         self._mic_energy = self._difference_energy = 0.0
-        self._clipping = Clipping()
 
     def add(self, far: np.ndarray, mic: np.ndarray, step: int) -> None:
         self.far_dbfs = max(self.far_dbfs, _loudest_dbfs(far, step))
         self.mic_dbfs = max(self.mic_dbfs, _loudest_dbfs(mic, step))
         self._mic_energy += energy(mic[:, 0])
         self._difference_energy += energy(mic[:, 0] - far[:, 0])
-        self._clipping.add(mic)
-
-    @property
-    def clipped_share(self) -> float:
-        """Of the microphone's samples: those at full scale, or flat against a lower ceiling."""
-        return self._clipping.clipped / self._clipping.samples
 
     @property
     def difference_share(self) -> float:
@@ -41,7 +33,7 @@ class Levels:
         return self._difference_energy / self._mic_energy if self._mic_energy else 1.0
 
 
-class Timeline:
+class Course:
     """The delay and the echo removed, slot by slot.
 
     Echo removed compares the microphone with the output itself, so it counts filter and suppressor

@@ -27,7 +27,7 @@ from echocancel.files.lining_up.survey import Survey
 if TYPE_CHECKING:
     from echocancel.engine import EchoCanceller
 
-_PROOF_STEPS = STEPS_PER_SECOND // 2
+
 _ERROR_MS = 8.0  # of a lag: half a fingerprint
 _SAME_ECHO_MS = 40.0  # by which two figures for one echo differ, with a section's drift
 _LATE_BLOCKS = 100  # The tracker judges audio less than this many blocks after the engine.
@@ -48,7 +48,7 @@ class EchoLeft:
             Signature(canceller.echo_path, rate),
         )
         self._far_late_at = deque[float](maxlen=_LATE_BLOCKS)  # when the engine had proof of that
-        self._frames = self._proven_steps = 0
+        self._frames = 0
 
     def add(self, block: Block) -> None:
         tracker = self._tracker
@@ -94,16 +94,9 @@ class EchoLeft:
         return found
 
     def _suspect_steps(self, block: Block) -> np.ndarray:
-        """While the filter works, what stays is the near voice, even if the far end holds that voice too.
-
-        The engine can call itself converged by chance, so it must also have been seen to remove echo.
-        """
-        suspect = block.left > LITTLE_REMOVED * block.heard
-        for step, (now, little) in enumerate(zip(block.stats, suspect.tolist(), strict=True)):
-            works = now.converged and not now.far_late
-            self._proven_steps = self._proven_steps + (now.far_active and not little) if works else 0
-            suspect[step] = little and self._proven_steps < _PROOF_STEPS
-        return suspect
+        """While the filter works, what stays is the near voice, even if the far end holds that voice too."""
+        works = np.array([now.converged and not now.far_late for now in block.stats])
+        return (block.left > LITTLE_REMOVED * block.heard) & ~works
 
     def _advance(self) -> None:
         for stretch in self._tracker.advance():

@@ -57,6 +57,8 @@ def describe(path: Path, file: Path | Tap, head: bytes, choice: TrackChoice, sta
                 yield from _in_blocks(anew.pieces(anew.frames(), timestamps.FILE_PROOF_SECONDS))
 
         (samples, rate), start = first.piece, track.start_seconds(first.time)
+        if (track.kind, track.stream.codec_context.name) == ("ogg", "opus"):
+            rate = _rate_before_opus(track.stream.codec_context.extradata)
         end = track.stated_end()
         if track.kind == "wav":
             end = (track.stream.duration or 0) * track.stream.time_base
@@ -82,6 +84,12 @@ def _check_codec(path: Path, codec: Any) -> None:
     if codec.name == "pcm_f24le":
         remedy = "save it as a plain WAV with SoX or an audio editor, or record S32_LE"
         raise unreadable(path, f"it has 24 bits in 32, which FFmpeg reads as noise; {remedy}")
+
+
+def _rate_before_opus(header: bytes) -> int:
+    """FFmpeg decodes it at 48 kHz, whatever it was made from. The reader converts it back."""
+    stated = int.from_bytes(header[12:16], "little")
+    return stated if stated in (8_000, 12_000, 16_000, 24_000) else 48_000
 
 
 def _subtype(codec: Any) -> str:

@@ -1,38 +1,30 @@
 """Opens a file or a pipe in FFmpeg, which can then open nothing else."""
 
-import io
-import os
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from echocancel.formats.decoder.sizes import HEAD_BYTES, TAIL_BYTES, Ends
 from echocancel.formats.pipes import Tap
 
-# FFmpeg gets an open stream with no name. Playlists, scripts and lists of other files are not among these.
-_SEALED = {
-    "format_whitelist": "mov,matroska,ogg,asf,flv,avi,mpegts,mpeg,nut,aac,ac3,eac3,amr,mp3,flac,wv,"
-    "wav,w64,aiff,au,caf,nistsphere",
-    "protocol_whitelist": "none",
-}
-_FILE_OPTIONS = {"max_size": str(1 << 17), "max_probe_packets": "4"}  # A WAV's packets are then seconds long.
+# Playlists, scripts and lists of other files are not among these.
+_FORMATS = (
+    "mov,matroska,ogg,asf,flv,avi,mpegts,mpeg,nut,aac,ac3,eac3,amr,mp3,flac,wv,wav,w64,aiff,au,caf,nistsphere"
+)
+# A WAV's packets are then seconds long.
+_FILE_OPTIONS = {"protocol_whitelist": "file", "max_size": str(1 << 17), "max_probe_packets": "4"}
 # A pipe's first audio waits half a second at most, in place of five, and a WAV's packets are short.
-_PIPE_OPTIONS = {"analyzeduration": "500000", "max_size": "2048", "max_probe_packets": "1"}
+_PIPE_OPTIONS = {
+    "protocol_whitelist": "none",
+    "analyzeduration": "500000",
+    "max_size": "2048",
+    "max_probe_packets": "1",
+}
 
 
 class NotMedia(Exception):
     """FFmpeg cannot open it. The message is FFmpeg's reason."""
-
-
-class _File(io.FileIO):
-    """A damaged file sends FFmpeg to places that cannot be, and PyAV would print each exception."""
-
-    def seek(self, offset: int, whence: int = os.SEEK_SET, /) -> int:
-        try:
-            return super().seek(offset, whence)
-        except OSError as error:
-            return -(error.errno or 1)
 
 
 class PipeReader:
@@ -69,21 +61,24 @@ def opened(source: Path | PipeReader, **options: str) -> Iterator[Any]:
     """Yield PyAV's container. `options` are FFmpeg's."""
     import av
 
-    with ExitStack() as stack:
-        stream: Any = source
-        if isinstance(source, Path):
-            stream = stack.enter_context(_File(os.open(source, os.O_RDONLY | getattr(os, "O_BINARY", 0))))
-        options |= _SEALED | (_FILE_OPTIONS if isinstance(source, Path) else _PIPE_OPTIONS)
-        # Tags need not be UTF-8. PyAV 19 always escapes such bytes. Python 3.11 gets 18, which must be told.
-        is_strict = int(av.__version__.partition(".")[0]) < 19
-        leniency: dict[str, Any] = {"metadata_errors": "surrogateescape"} if is_strict else {}
-        try:
-            container = av.open(stream, "r", container_options=options, **leniency)
-        except (av.FFmpegError, OSError) as error:
-            if isinstance(source, PipeReader):
-                source.raise_interruption()
-            raise NotMedia(error.strerror) from None
-        yield stack.enter_context(container)
+    name: Any = file_address(source) if isinstance(source, Path) else source
+    options |= {"format_whitelist": _FORMATS} | (_FILE_OPTIONS if isinstance(source, Path) else _PIPE_OPTIONS)
+    # Tags need not be UTF-8. PyAV 19 always escapes such bytes. Python 3.11 gets 18, which must be told.
+    is_strict = int(av.__version__.partition(".")[0]) < 19
+    leniency: dict[str, Any] = {"metadata_errors": "surrogateescape"} if is_strict else {}
+    try:
+        container = av.open(name, "r", container_options=options, **leniency)
+    except (av.FFmpegError, OSError) as error:
+        if isinstance(source, PipeReader):
+            source.raise_interruption()
+        raise NotMedia(error.strerror) from None
+    with container:
+        yield container
+
+
+def file_address(path: Path) -> str:
+    """FFmpeg takes a word before a colon for a protocol. With a Python file, PyAV would swallow Ctrl-C."""
+    return f"file:{path.absolute()}"
 
 
 def tags_of(owner: Any) -> dict[str, str]:

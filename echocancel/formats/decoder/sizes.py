@@ -43,6 +43,11 @@ class Ends(NamedTuple):
         return None
 
     @property
+    def last_ogg_position(self) -> int:
+        """In samples, by the last page's header. FFmpeg drops that page in silence if it is damaged."""
+        return int.from_bytes(self.tail[self.tail.rfind(b"OggS") :][6:14], "little", signed=True)
+
+    @property
     def breaks_off(self) -> bool:
         if not self.head.startswith(b"OggS"):
             return self.size < (self.stated_size or 0) - PADDING

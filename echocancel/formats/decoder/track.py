@@ -83,9 +83,7 @@ class Track:
         if self.kind == "caf" and stream.duration:  # which FFmpeg cuts to what is there
             return float(max(stream.duration, stream.frames) * stream.time_base)
         # An MP3 that states its encoder's delay also states its length.
-        if stream.duration and (
-            self.kind in (_MP4, "flac") or (self.kind == "mp3" and stream.start_time)
-        ):
+        if stream.duration and (self.kind in (_MP4, "flac") or (self.kind == "mp3" and stream.start_time)):
             return float(((stream.start_time or 0) + stream.duration) * stream.time_base)
         if self.kind == _MATROSKA and self._container.duration and len(self._container.streams) == 1:
             return float(self._container.duration / 1e6)
@@ -135,10 +133,16 @@ class Track:
         """Whether the input breaks off, or goes on after the last packet, as a joined one does."""
         ends = Ends.of(self._source) if isinstance(self._source, Path) else self._source.ends()
         stated, unread = self.stated_end(), ends.size - self._last_byte
+        if self.kind == _OGG and len(self._container.streams) == 1:
+            stated = float(ends.last_ogg_position * self.stream.time_base)
         if ends.breaks_off or (stated is not None and self._end < stated - _SHORT_SECONDS):
             return True
         if ends.stated_size is not None and min(unread, ends.size - ends.stated_size) > PADDING:
             return not any(tag in ends.tail[-unread:][:PADDING] for tag in TAGS)
+        if (
+            self.kind == "wav" and PADDING < unread <= TAIL_BYTES
+        ):  # Only a named chunk may follow its samples.
+            return not re.match(rb"\0?([ -~]{4}|ID3|TAG)", ends.tail[-unread:])
         if self.kind == _MATROSKA and not self._container.duration:  # so it has no index either
             return unread > PADDING
         page = TAIL_BYTES if self.kind == _OGG else 0  # FFmpeg gives each packet the place of its page.

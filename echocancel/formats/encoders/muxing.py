@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from echocancel._atomic import replacing
-from echocancel.formats.decoder.opening import opened, tags_of
+from echocancel.formats.decoder.opening import file_address, opened, tags_of
 from echocancel.formats.decoder.track import zero_seconds
 
 # FFmpeg reads these fields of a Broadcast WAV under one name, and writes them from another.
@@ -21,20 +21,19 @@ _BEXT_FIELDS = {
 
 @contextmanager
 def muxing(path: Path, container: str, tags: Mapping[str, str], **options: str) -> Iterator[Any]:
-    """Yield PyAV's output. FFmpeg gets no name, which it might take for an address."""
+    """Yield PyAV's output."""
     import av
 
-    with path.open("w+b") as file:
-        output: Any = av.open(file, "w", container.lower(), container_options=options)
-        try:
-            output.metadata.update(tags)
-            yield output
+    output: Any = av.open(file_address(path), "w", container.lower(), container_options=options)
+    try:
+        output.metadata.update(tags)
+        yield output
+        output.close()
+    except av.FFmpegError as error:
+        raise OSError(error.strerror) from None
+    finally:
+        with suppress(av.FFmpegError, OSError):
             output.close()
-        except av.FFmpegError as error:
-            raise OSError(error.strerror) from None
-        finally:
-            with suppress(av.FFmpegError, OSError):
-                output.close()
 
 
 def add_tags(path: Path, tags: Mapping[str, str]) -> None:

@@ -19,26 +19,13 @@ from echocancel.calls.session_folder import SessionFolder
 from echocancel.engine.resume import settings_of
 from echocancel.live import pulse
 from echocancel.live.audio.device_plan import DevicePlan, make_engine, plan_devices
-from echocancel.live.audio.health import REMEDIES, Health
+from echocancel.live.audio.levels import Levels
 from echocancel.live.audio.streams import Streams, lost_device
 from echocancel.live.blocks import Block, silence
 from echocancel.live.config import LiveConfig
 from echocancel.live.devices import PULSE_KINDS, Device, choose, list_devices
 from echocancel.live.messages import Message, Sender
 
-_ENGINE_FIGURES = (
-    "delay_ms",
-    "erle_db",
-    "converged",
-    "far_active",
-    "near_active",
-    "bad_samples",
-    "far_late",
-    "uncancelled_delay_ms",
-    "status",
-    "near_probability",
-    "gain_db",
-)
 _ENGINE_SETTINGS = ("sample_rate", "far_channels", "mic_channels", "latency_samples", "suppression")
 _MAX_BACKLOG = 3_000  # messages for a host that is frozen: 30 s of 10 ms periods
 _CLOSE_SECONDS = 1.5  # PortAudio never returns from closing a stream whose server has died
@@ -61,9 +48,9 @@ class CleaningLoop:
         self._plan: DevicePlan = plan
         self._streams = Streams(plan, self._engine, config.buffer_ms)
         cleanup.callback(self._close_streams)
-        self._health = Health(self._engine.sample_rate)
+        self._levels = Levels(self._engine.sample_rate)
         self._log = CallLog("LiveCanceller", config.name)
-        self._monitor = Monitor(self._log, REMEDIES) if config.logs_faults else None
+        self._monitor = Monitor("live", self._log if config.logs_faults else None)
         self._recorder: Recorder | None = None
         self._limit = (
             math.inf if config.seconds is None else math.ceil(config.seconds * self._engine.sample_rate)
@@ -113,20 +100,10 @@ class CleaningLoop:
             self._streams.outlet.push(out)
         self._frames += len(mic)
         stats = self._engine.stats
-        self._health.update(
-            far,
-            mic,
-            out,
-            searching=stats.far_active,
-            found=stats.delay_ms is not None,
-            uncancelled_ms=stats.uncancelled_delay_ms,
-        )
+        self._levels.update(far, mic, out)
         if self._recorder is not None:
             self._recorder.write(far.copy(), mic.copy(), out.copy())
-        if self._monitor is not None:
-            self._monitor.note(self._engine, mic.copy())
-            if self._health.is_dead:
-                self._monitor.warn("silent_mic", "the microphone is silent")
+        self._monitor.note(self._engine, mic.copy())
         if self._host.backlog >= _MAX_BACKLOG:
             self._unsent_frames += len(mic)
             return
@@ -137,12 +114,12 @@ class CleaningLoop:
             queued_seconds=self._streams.player.queued_seconds if self._streams.player else 0.0,
             skipped_frames=self._unsent_frames,
             stats={
-                **{name: getattr(stats, name) for name in _ENGINE_FIGURES},
-                **self._health.levels,
+                **vars(stats),
+                **self._levels.dbfs,
                 "drift_ppm": stats.drift_ppm - 1e6 * self._streams.sync.far.resampler.trim,
                 "seconds": self._frames / self._engine.sample_rate,
                 "dropouts": self._streams.dropouts - self._dropouts_at_start,
-                "warnings": self._health.warnings,
+                "warnings": [str(found) for found in self._monitor.present],
             },
         )
         self._unsent_frames = 0

@@ -63,6 +63,7 @@ def test_measures_and_corrects_drift(ppm):
     assert removed(mic, out, 15, 25) > 30
 
 
+@pytest.mark.slow
 def test_corrects_500_ppm_for_an_hour():
     """The delay grows by 1.8 s, past the range of the search."""
     rate, rng = 8000, np.random.default_rng(5)

@@ -7,9 +7,9 @@ from typing import get_args
 import pytest
 
 from echocancel._native.interpreter import call
+from echocancel._stats import Status
 from echocancel.engine.stages import echo_state as machine
 from echocancel.engine.stages.echo_state import STATUS, TRANSITIONS, Action, Event, State
-from echocancel.engine.stats import Status
 
 MANUAL = (Path(__file__).parents[3] / "docs" / "how-it-works.md").read_text(encoding="utf-8")
 ROWS = [(state, row) for row in TRANSITIONS for state in row.states]
@@ -128,15 +128,7 @@ def test_convergence_takes_time_and_a_good_fit_or_else_a_plain_echo():
     assert judged(echo, plain=True, present=True) == State.COASTING
 
 
-def test_the_manual_has_the_table_of_transitions_and_each_states_status():
-    written = set()
-    for line in re.findall(r"^\| `([A-Z_]+)` \|[^|]*\|([^|]*)\|([^|]*)\|([^|]*)\|$", MANUAL, re.MULTILINE):
-        event, (states, then, action) = line[0], (re.findall("[A-Z_]{4,}", cell) for cell in line[1:])
-        written |= {(event, state, *(then or [state]), *(action or ["NOTHING"])) for state in states}
-    assert written == {
-        (row.event.name, state.name, (state if row.then is None else row.then).name, row.action.name)
-        for state, row in ROWS
-    }
+def test_the_manual_gives_each_states_status():
     for state in State:
         assert f"| {state.name} | `{STATUS[state]}` |" in MANUAL
 

@@ -2,7 +2,15 @@ import numpy as np
 import pytest
 
 from tests.files.calls import RATE, save
-from tests.formats.inputs import HISS, assert_in_step_or_named, encoded, error_db, flipped, needs_ffmpeg, read_with_losses
+from tests.formats.inputs import (
+    HISS,
+    assert_in_step_or_named,
+    encoded,
+    error_db,
+    flipped,
+    needs_ffmpeg,
+    read_with_losses,
+)
 
 CODECS = pytest.mark.parametrize("codec", ["OPUS", "VORBIS"])
 

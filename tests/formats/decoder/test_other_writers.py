@@ -45,9 +45,7 @@ def test_a_size_that_stands_for_no_length_is_no_loss(tmp_path, read, size):
 
 
 @needs_ffmpeg
-@pytest.mark.parametrize(
-    "options", ["-f caf", "-f au", "-c:a flac -f ogg", "-c:a adpcm_ms -f wav"]
-)
+@pytest.mark.parametrize("options", ["-f caf", "-f au", "-c:a flac -f ogg", "-c:a adpcm_ms -f wav"])
 def test_what_was_written_to_a_pipe_is_whole(tmp_path, read, options):
     audio, losses = read(encoded(tmp_path / "a", HISS[: 4 * RATE - 3], options, streamed=True).read_bytes())
     assert error_db(HISS[: 3 * RATE], audio[: 3 * RATE]) < -25

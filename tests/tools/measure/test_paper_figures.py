@@ -1,8 +1,11 @@
 import sys
 
+import pytest
 from matplotlib.image import imread
 
 from tools.measure import paper_figures
+
+pytestmark = pytest.mark.slow
 
 
 def test_draws_three_figures_and_finds_the_block_sparse_filters_fastest(tmp_path, monkeypatch, capsys):

@@ -11,6 +11,8 @@ from tools.train.synthetic.material import decode_material
 from tools.train.synthetic.scenery import scenery
 from tools.train.synthetic.shaping import rms
 
+pytestmark = pytest.mark.slow
+
 
 def level_db(compressed):
     return 10 * np.log10(np.sum(compressed.astype(float) ** (2 / COMPRESSION)))

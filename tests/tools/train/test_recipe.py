@@ -25,6 +25,8 @@ from tools.train.recipe import RECIPE
 from tools.train.shards import read_calls, shard_path
 from tools.train.stages import run_recipe
 
+pytestmark = pytest.mark.slow
+
 
 def tiny(plan):
     kinds = tuple(kind._replace(shards=1, held_out_shards=1, calls=1) for kind in plan.kinds)

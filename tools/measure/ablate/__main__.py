@@ -26,7 +26,8 @@ class _Run:
     def __init__(self, test: str) -> None:
         self.passes, self.missed_mark = 0, False
         with redirect_stdout(io.StringIO()) as output:
-            self.status = pytest.main(["-xq", "-p", "no:cacheprovider", str(_ROOT / test)], plugins=[self])
+            options = "-xq", "-p", "no:cacheprovider", "-n0", "-m", ""  # slow or not, in this process
+            self.status = pytest.main([*options, str(_ROOT / test)], plugins=[self])
         self.output = output.getvalue()
 
     def pytest_runtest_makereport(self, call: pytest.CallInfo[None]) -> None:

@@ -10,22 +10,22 @@ Status = Literal["idle", "searching", "cancelling", "no_echo", "uncancelled"]
 class Stats:
     """A snapshot. With several microphones, the figures are the first one's."""
 
-    delay_ms: float | None
+    delay_ms: float | None = None
     """From the far end to its strongest echo in the microphone. None while no echo is found."""
 
-    drift_ppm: float
+    drift_ppm: float = 0.0
     """How fast that delay grows: positive when the microphone's clock is the faster. 0 until measured."""
 
-    erle_db: float
+    erle_db: float = 0.0
     """Microphone over output, across the last second or two in which the far end talked alone."""
 
-    converged: bool
+    converged: bool = False
     """Whether the filter has learned the echo path."""
 
-    far_active: bool
+    far_active: bool = False
     """Whether the far end is making sound."""
 
-    near_active: bool
+    near_active: bool = False
     """Whether someone is speaking at the near end, on any microphone."""
 
     status: Status = "idle"

@@ -1,15 +1,20 @@
-"""What the agent has sent, laid out by the clock and read back at the microphone's rate.
+"""The far end that waits for its microphone, laid out by a clock and read back at the microphone's rate.
+
+`Timeline` has a real clock. For `EchoCanceller.capture`, the count of its samples is the clock.
 
 Audio that plays without a break is a run. The clock only says where a run starts: from there it is read
 sample for sample beside the microphone, so no jitter reaches the engine. It is kept as it came and
 resampled as it is read, so handing over a long speech costs one copy.
 """
 
+import copy
 import math
 from collections import deque
+from collections.abc import Iterable
 
 import numpy as np
 
+from echocancel._samples import PCM
 from echocancel.engine.stages.pcm import to_floats
 from echocancel.engine.stages.resampler import PADDING, Interpolator
 
@@ -27,21 +32,22 @@ _SLACK_SECONDS = 0.03
 _DRIFT_STEP_SECONDS = 0.01
 _LOOKAHEAD_SECONDS = 0.0035  # the most that the resampler reads ahead, which it does at 8 kHz
 _READY_SECONDS = 0.1  # the most that is converted before it is asked for
+_ROUNDING = 1e-4  # of a sample
 _NO_AUDIO = np.zeros((0, 1), np.float32)
 
 
 class _Run:
     __slots__ = (
         "_first_frame", "_forgotten", "_format", "_frame_bytes", "_interpolator", "_length", "_pcm", "_ready",
-        "_ready_index", "channels", "end", "origin", "rate", "start",
+        "_ready_index", "_type", "channels", "end", "origin", "rate", "start",
     )  # fmt: skip
 
-    def __init__(self, start: float, rate: int, channels: int) -> None:
+    def __init__(self, start: float, rate: int, channels: int, sample_type: np.dtype) -> None:
         self.start, self.end, self.rate, self.channels = start, start, rate, channels
         self.origin: float | None = None  # that of the microphone's time, as this run is being read
         self._pcm = bytearray()
         self._length = self._forgotten = 0  # all its frames so far, and those that have left `_pcm`
-        self._frame_bytes = SAMPLE_BYTES * channels
+        self._type, self._frame_bytes = sample_type, sample_type.itemsize * channels
         self._first_frame = 0  # the one that goes with the microphone's sample 0, by that origin
         self._format = 0, 0  # the rate and the channels in which it is being read
         self._interpolator: Interpolator | None = None
@@ -53,7 +59,11 @@ class _Run:
 
     def extend(self, pcm: bytes) -> None:
         self._pcm += pcm
-        self._set_length(self._length + len(pcm) // self._frame_bytes)
+        self._set_length(self._forgotten + len(self._pcm) // self._frame_bytes)
+
+    def bring_forward(self, seconds: float) -> None:
+        self.start, self.origin = self.start - seconds, None
+        self._set_length(self._length)
 
     def cut_at(self, time: float) -> None:
         del self._pcm[self._byte_at(time) :]
@@ -103,17 +113,21 @@ class _Run:
         """Return (count, channels). What lies outside the run is silence."""
         first, size = first - self._forgotten, self._frame_bytes
         pcm = self._pcm[max(first, 0) * size : max(first + count, 0) * size]
-        audio = to_floats(
-            pcm if first >= 0 else bytearray(min(-first, count) * size) + pcm, (count, self.channels)
-        )
+        pcm = pcm if first >= 0 else bytearray(min(-first, count) * size) + pcm
+        if self._type == PCM:
+            audio = to_floats(pcm, (count, self.channels))
+        else:
+            audio = np.frombuffer(pcm.ljust(count * size, b"\0"), self._type).reshape(count, self.channels)
         return audio if self.channels == channels else audio.mean(axis=1, keepdims=True).repeat(channels, 1)
 
 
-class FarEnd:
-    __slots__ = ("_due_by", "_open", "_read_until", "_runs", "_tidied", "jitter_seconds")
+class FarQueue:
+    """It holds 16-bit PCM or float32, as `sample_type` says."""
 
-    def __init__(self, jitter_seconds: float) -> None:
-        self.jitter_seconds = jitter_seconds
+    __slots__ = ("_due_by", "_open", "_read_until", "_runs", "_tidied", "_type", "jitter_seconds")
+
+    def __init__(self, jitter_seconds: float, sample_type: np.dtype = PCM) -> None:
+        self.jitter_seconds, self._type = jitter_seconds, sample_type
         self._read_until = self._tidied = -math.inf
         self._runs: deque[_Run] = deque()
         self._open = False  # whether more audio may join the last run
@@ -134,13 +148,13 @@ class FarEnd:
         end, sent = self.end, now if at is None else at
         follows = self._open and sent <= end + (self.jitter_seconds if at is None else 0)
         start = end if follows else max(sent, end)
-        if start + len(pcm) / (SAMPLE_BYTES * channels * rate) > now + MAX_AHEAD_SECONDS:
+        if start + len(pcm) / (self._type.itemsize * channels * rate) > now + MAX_AHEAD_SECONDS:
             raise ValueError(
                 f"playback would be more than {MAX_AHEAD_SECONDS} s ahead of the clock; send the audio "
                 "nearer to when it plays, or call stop_playback to drop what is queued"
             )
         if not follows or (self._runs[-1].rate, self._runs[-1].channels) != (rate, channels):
-            self._runs.append(_Run(start, rate, channels))
+            self._runs.append(_Run(start, rate, channels, self._type))
         self._runs[-1].extend(pcm)
         # The next piece is likely to be reported as long after it is sent as this one was.
         self._open, self._due_by = True, max(self.end, now + (now - sent)) + self.jitter_seconds
@@ -162,6 +176,12 @@ class FarEnd:
             self._runs[-1].cut_at(time)
         self._open = False
 
+    def bring_forward(self, seconds: float) -> None:
+        """All that is queued plays this much sooner than the clock has said."""
+        for run in self._runs:
+            run.bring_forward(seconds)
+        self._due_by -= seconds
+
     def untie(self) -> None:
         """Read every run from the next origin that is given, however near it is to the last."""
         for run in self._runs:
@@ -177,13 +197,28 @@ class FarEnd:
 
     def read(self, index: int, count: int, rate: int, channels: int, origin: float) -> np.ndarray:
         """Return what played beside `count` microphone samples, of which number 0 falls at `origin`."""
-        out = None
-        start, stop = origin + index / rate, origin + (index + count) / rate
-        self._read_until = stop
-        for run in self._runs:
-            if run.start > stop + _SLACK_SECONDS:
-                break
-            if run.end > start - _SLACK_SECONDS:
-                played = run.read(index, count, rate, channels, origin)
-                out = played if out is None else out + played
-        return np.zeros((count, channels), np.float32) if out is None else out
+        self._read_until = origin + (index + count) / rate
+        return _mixed(self._runs, index, count, rate, channels, origin)
+
+    def peek(self, index: int, count: int, rate: int, channels: int, origin: float) -> np.ndarray:
+        """Like `read`, but it changes nothing, and stops where the queue does."""
+        count = min(count, self.frames_from(index, rate, origin))
+        return _mixed(map(copy.copy, self._runs), index, count, rate, channels, origin)
+
+    def frames_from(self, index: int, rate: int, origin: float) -> int:
+        """How many of the microphone's samples, from `index` on, have audio queued beside them."""
+        return math.ceil(max((self.end - origin) * rate - index - _ROUNDING, 0))
+
+
+def _mixed(
+    runs: Iterable[_Run], index: int, count: int, rate: int, channels: int, origin: float
+) -> np.ndarray:
+    out = None
+    start, stop = origin + index / rate, origin + (index + count) / rate
+    for run in runs:
+        if run.start > stop + _SLACK_SECONDS:
+            break
+        if run.end > start - _SLACK_SECONDS:
+            played = run.read(index, count, rate, channels, origin)
+            out = played if out is None else out + played
+    return np.zeros((count, channels), np.float32) if out is None else out
