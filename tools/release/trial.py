@@ -14,7 +14,6 @@ import subprocess
 import sys
 import tempfile
 from contextlib import chdir
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -129,10 +128,11 @@ def try_commands() -> np.ndarray:
     command("process", far, mic, out, "--state", "room.npz")
     check_cleaned("process, from a saved state and over its older files", sf.read(out)[0])
     # A piped input has no length, so the header gives none, and whatever follows the audio is read as audio.
-    piped = sf.read(io.BytesIO(command("process", far, "-", "-", given=mic.read_bytes())))[0]
+    piped = sf.read(io.BytesIO(command("process", far, "-", "-", "--two-pass", given=mic.read_bytes())))[0]
     insist(np.array_equal(piped, cleaned), f"WAV through pipes: {len(piped)} samples, of {len(cleaned)}")
     both = np.stack([sf.read(end, dtype="int16")[0] for end in (far, mic)], axis=1).tobytes()
-    bare = command("process", "-", "-", "-", "--raw", f"s16le,{RATE},2", "--far-channel", "1", given=both)
+    options = "--raw", f"s16le,{RATE},2", "--far-channel", "1", "--two-pass"
+    bare = command("process", "-", "-", "-", *options, given=both)
     insist(np.array_equal(np.frombuffer(bare, "<i2") / 2**15, cleaned), "headerless audio through pipes")
     command("batch", SAMPLES, "batch", "--jobs", "2")
     insist(np.array_equal(sf.read("batch/call_clean.wav")[0], cleaned), "batch")
@@ -178,8 +178,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
         outputs: dict[str, Any] = try_engines() | {"process": try_commands()}
         try_closed_pipe()
-        if find_spec("av"):
-            try_m4a()
+        try_m4a()
     if args.save:
         with args.save.open("wb") as file:
             np.savez(file, **outputs)

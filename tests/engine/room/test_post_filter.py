@@ -37,7 +37,9 @@ def test_each_strength_trades_voice_for_echo():
 def test_silent_far_end_leaves_the_microphone_alone(rate):
     rng = np.random.default_rng(1)
     mic = speech(rng, 2, rate) + noise(rng, 2 * rate, -45)
-    assert colouring_db(mic, streamed(0 * mic, mic, rate, suppression="strong"), rate) < 0.2
+    out = streamed(0 * mic, mic, rate, suppression="strong")
+    assert colouring_db(mic, out, rate) < 0.2
+    assert np.abs(out - mic).max() < 2**-16  # so a 16-bit file keeps its samples
 
 
 def test_headset_leaves_the_microphone_alone():
@@ -123,10 +125,12 @@ def test_quiet_voice_breaking_in_survives_and_is_reported(suppression):
 
 
 @pytest.mark.parametrize("suppression", ["gentle", "normal"])
-def test_background_is_as_loud_in_the_far_ends_pauses_as_in_its_turns(suppression):
+@pytest.mark.parametrize("keep_background", [True, False])
+def test_background_is_as_loud_in_the_far_ends_pauses_as_in_its_turns(suppression, keep_background):
     rng = np.random.default_rng(6)
     far = speech(rng, 20) * (np.arange(20 * RATE) % (10 * RATE) < 4 * RATE)
-    out = streamed(far, echo(rng, far) + noise(rng, len(far), -52), RATE, suppression=suppression)
+    mic = echo(rng, far) + noise(rng, len(far), -52)
+    out = streamed(far, mic, RATE, suppression=suppression, keep_background=keep_background)
     assert abs(ratio_db(out[8 * RATE : 10 * RATE], out[12 * RATE : 14 * RATE])) < 4
 
 

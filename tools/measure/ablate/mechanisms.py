@@ -148,14 +148,7 @@ MECHANISMS = (
         "microphone as a candidate",
         mixer._around,
         stand_ins.loud_microphone,
-        f"{_ROOM}/subtractor/test_mixer.py::test_filters_that_have_no_echo_to_learn_leave_the_voice_alone",
-    ),
-    Mechanism(
-        "limit to the microphone",
-        mixer.limit_to_mic,
-        stand_ins.nothing,
-        f"{_ROOM}/subtractor/test_mixer.py"
-        "::test_the_output_is_hardly_louder_than_the_microphone_while_the_path_keeps_jumping",
+        f"{_ROOM}/subtractor/test_mixer.py::test_subtracting_never_makes_an_echo_that_keeps_jumping_louder",
     ),
     Mechanism(
         "growth by neighbours",
