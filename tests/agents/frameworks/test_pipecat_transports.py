@@ -31,7 +31,8 @@ AIR = RATE // 100  # samples from the loudspeaker to the microphone
 class Device:
     """A write returns once all but `buffer` seconds have played. Before `connected`, it is refused."""
 
-    def __init__(self, seconds, *, buffer=0.01, connected=0, clears=False):
+    def __init__(self, seconds, *, buffer=0.01, connected=0, clears=False, room=(0.3,)):
+        self.room = room
         self.seconds, self.buffer, self.connected, self.clears = seconds, buffer, connected, clears
         self.sound, self.end, self.raw = np.zeros((seconds + 10) * RATE), 0, Ear()
 
@@ -51,10 +52,13 @@ class Device:
 
     async def listen(self, push, users):
         """`users` gives the participants who send a packet at each time. Only the first has an echo."""
-        hiss, ringing = noise(np.random.default_rng(0), len(self.sound), -70), [0]
+        hiss, ringing = (
+            noise(np.random.default_rng(0), len(self.sound), -70),
+            np.zeros(max(len(self.room) - 1, 1)),
+        )
         for stop in range(PACKET, self.seconds * RATE, PACKET):
             await until(stop / RATE + 0.001)
-            echo, ringing = lfilter([0.3], [1, -0.5], self.sound[stop - PACKET : stop], zi=ringing)
+            echo, ringing = lfilter(self.room, [1, -0.5], self.sound[stop - PACKET : stop], zi=ringing)
             self.raw.hear(now(), packet := pcm(echo + hiss[stop - PACKET : stop]))
             for user, audio in zip(users(now()), (packet, bytes(len(packet))), strict=False):
                 await push(
@@ -138,7 +142,11 @@ def test_writes_that_block_are_dated_from_their_start_and_cost_no_latency(chunk_
 
 
 def test_an_output_that_is_no_transport_is_cancelled_by_holding_the_microphone():
-    device = Device(7)
+    # Its reverberation proves that the far end is the cause. A bare delay would take 10 s.
+    decay = np.random.default_rng(0).standard_normal(RATE // 10) * np.exp(
+        -np.arange(RATE // 10) / (RATE / 40)
+    )
+    device = Device(7, room=np.r_[0.3, 0.015 * decay])
     heard, echo = hold_call(device, turn(0.3, 4) + turn(5, 3), output=OwnOutput())
     assert lowered_db(device.raw, heard, 5.3, 6.8) > GONE_DB
     assert 80 <= echo.summary()["hold_ms"] <= 110
