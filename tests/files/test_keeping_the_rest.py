@@ -78,6 +78,13 @@ def test_video_and_other_tracks_are_copied_around_the_cleaned_one(tmp_path, sour
     assert ratio_db(MIC[: 3 * RATE], cleaned[: 3 * RATE]) > 15
 
 
+@pytest.mark.parametrize("name", ["b.mov", "b.mp4", "b.mkv"])
+def test_a_cameras_timecode_is_kept(tmp_path, name):
+    source = screen_recording(tmp_path / "a.mov", "-c:v", "mpeg4", "-timecode", "01:00:00:00")
+    process_files(source, source, tmp_path / name, TRACKS)
+    assert tags(tmp_path / name)["timecode"] == "01:00:00:00"
+
+
 def test_video_that_the_output_cannot_hold_is_refused_and_not_dropped(tmp_path):
     source = screen_recording(tmp_path / "a.mkv", "-c:v", "mpeg4")
     with pytest.raises(ValueError, match="cannot copy the video"):

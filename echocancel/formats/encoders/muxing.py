@@ -64,16 +64,15 @@ class Copier:
 
     def add(self, stream: Any) -> None:
         """Raises `ValueError` if the output cannot hold a track of video, audio or subtitles."""
-        try:
+        if stream.type == "attachment" and self._output.format.name == "matroska":
+            self._output.add_stream_from_template(stream, opaque=True)
+        elif stream.type in ("video", "audio", "subtitle"):
             self._copies[stream.index] = copy = self._output.add_stream_from_template(stream, opaque=True)
-        except ValueError:
-            if stream.type in ("video", "audio", "subtitle"):
-                raise
+            describe_like(copy, stream)
+        elif "timecode" not in stream.metadata:  # That track is made afresh, from the video's tag.
             logging.getLogger("echocancel").warning(
                 "a track of %s cannot be copied, and is left out", stream.type
             )
-        else:
-            describe_like(copy, stream)
 
     def copy_until(self, seconds: float) -> None:
         for packet in self._packets:
