@@ -176,12 +176,15 @@ class Microphones:
         )
 
     def rewound(self, frames: int) -> "Microphones":
-        """Return new ones that know the room and the voice's level, as drift had placed it `frames` ago."""
+        """Return new ones that know the room, as drift had placed it `frames` ago, and its levels."""
         twin, rooms = Microphones(self._config), self.learned()
         slides = (
             min(float(room.get("drift", 0)) * frames, max(float(room["offset_samples"]), 0)) for room in rooms
         )
         twin.restore([_later(room, -slide) for room, slide in zip(rooms, slides, strict=True)])
+        for new, old in zip(twin.paths, self.paths, strict=True):
+            if isinstance(new, Room):
+                new.take_background(cast(Room, old))
         if self._gain is not None:
             twin._gain = copy.deepcopy(self._gain)
             twin._gain.start_hop()

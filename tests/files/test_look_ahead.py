@@ -46,6 +46,15 @@ def test_an_echo_at_the_very_start_is_gone_too(settings, seconds):
     assert removed(mic, cancel(far, mic, RATE, **settings), 0, 0.5) > GONE_DB
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_stretch_that_is_cleaned_again_starts_with_no_burst_of_comfort_noise(seed):
+    rng = np.random.default_rng(seed)
+    far, hiss = speech(rng, 9) + noise(rng, 9 * RATE, -30), noise(rng, 9 * RATE, -70)
+    mic = echo(rng, far) * (np.arange(len(far)) > 4 * RATE) + hiss
+    out = cancel(far, mic, RATE)
+    assert removed(out, out[round(0.6 * RATE) :], 4, 4.2) < 2
+
+
 def test_it_allows_for_the_drift_since():
     far, mic = changing_call(4)
     mic = soxr.resample(mic, RATE, RATE * 1.0003)[: len(mic)]

@@ -65,6 +65,14 @@ class Room:
                 new[...] = old
         copy_history(before.framing.history, after.framing.history)
 
+    def take_background(self, other: "Room") -> None:
+        """One that starts in the middle of an echo would take what is left of that for the background."""
+        ours, theirs = self.stages.post_filter, other.stages.post_filter
+        for new, old in zip(
+            (*ours.floor, ours.background.level), (*theirs.floor, theirs.background.level), strict=True
+        ):
+            new[...] = old
+
     def take_cues(self, hops: int) -> np.ndarray:
         return self.process.state.cues.take(hops)
 
