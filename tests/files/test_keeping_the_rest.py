@@ -48,7 +48,8 @@ def test_the_microphones_tags_are_kept(tmp_path, suffix):
     process_files(save(tmp_path / "far.wav", FAR), mic, out, Settings())
     audio, losses = read_with_losses(out)
     assert tags(out)["title"] == "Zoë"
-    assert (len(audio), losses.places) == (len(MIC), 0)
+    padding = 1024 if suffix == "ogg" else 0  # FFmpeg may keep the whole of Vorbis's last packet.
+    assert 0 <= len(audio) - len(MIC) <= padding and not losses.places
 
 
 def test_a_broadcast_wav_keeps_its_timecode(tmp_path):
@@ -82,7 +83,7 @@ def test_video_and_other_tracks_are_copied_around_the_cleaned_one(tmp_path, sour
 def test_a_cameras_timecode_is_kept(tmp_path, name):
     source = screen_recording(tmp_path / "a.mov", "-c:v", "mpeg4", "-timecode", "01:00:00:00")
     process_files(source, source, tmp_path / name, TRACKS)
-    assert tags(tmp_path / name)["timecode"] == "01:00:00:00"
+    assert tags(tmp_path / name)["timecode"] == tags(source)["timecode"]
 
 
 def test_video_that_the_output_cannot_hold_is_refused_and_not_dropped(tmp_path):

@@ -27,6 +27,10 @@ from echocancel.formats.recording import (
 )
 
 _MAX_TRACK_NAME = 40
+_FILE_PACKET_BYTES, _PIPE_PACKET_BYTES = (
+    1 << 17,
+    1 << 11,
+)  # of a WAV: long ones are quicker, but must be waited for
 # By codec or else by sample format. Lossy codecs give floats, and are neither.
 _SUBTYPES = {"pcm_mulaw": "ULAW", "pcm_alaw": "ALAW", "pcm_s32": "PCM_32", "pcm_f32": "FLOAT"}
 _SUBTYPES |= {"pcm_f64": "DOUBLE", "u8": "PCM_U8", "s16": "PCM_16", "s32": "PCM_24"}
@@ -36,7 +40,13 @@ def describe(path: Path, file: Path | Tap, head: bytes, choice: TrackChoice, sta
     """`file` holds the bytes of what the user calls `path`. A pipe stays open on `stack`."""
     source = PipeReader(file) if isinstance(file, Tap) else file
     piped = isinstance(file, Tap)
-    options = {"ignore_length": "1"} if isinstance(source, Path) and has_stale_size(source) else {}
+    options = (
+        {"max_size": str(_PIPE_PACKET_BYTES if piped else _FILE_PACKET_BYTES)}
+        if head[8:12] == b"WAVE"
+        else {}
+    )
+    if isinstance(source, Path) and has_stale_size(source):
+        options["ignore_length"] = "1"
     with ExitStack() as probe:
         container = (stack if piped else probe).enter_context(opened(source, **options))
         if not container.streams.audio:

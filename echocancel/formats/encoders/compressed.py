@@ -60,7 +60,8 @@ def writing(
 
     with ExitStack() as stack:
         # MP4 would round its length to a millisecond.
-        output = stack.enter_context(muxing(path, container, mic.tags, movie_timescale=str(rate)))
+        options = {"movie_timescale": str(rate)} if container in ("MP4", "MOV") else {}
+        output = stack.enter_context(muxing(path, container, mic.tags, **options))
         copier = None
         if with_video and mic.file:
             source = stack.enter_context(opened(mic.file))

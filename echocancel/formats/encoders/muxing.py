@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ _BEXT_FIELDS = {
     "date": "origination_date",
     "creation_time": "origination_time",
 }
+_TAG_OPTIONS = {"wav": {"rf64": "auto"}, "aiff": {"write_id3v2": "1"}}
 
 
 @contextmanager
@@ -38,15 +39,12 @@ def muxing(path: Path, container: str, tags: Mapping[str, str], **options: str) 
 
 def add_tags(path: Path, tags: Mapping[str, str]) -> None:
     """Write the audio in `path` again as it is, with `tags`."""
-    options = {"rf64": "auto", "write_id3v2": "1"}
-    if "time_reference" in tags:
-        tags = {**tags, **{field: tags[name] for name, field in _BEXT_FIELDS.items() if name in tags}}
-        options["write_bext"] = "1"
-    with (
-        replacing(path) as tagged,
-        opened(path) as source,
-        muxing(tagged, source.format.name, tags, **options) as output,
-    ):
+    with replacing(path) as tagged, opened(path) as source, ExitStack() as stack:
+        options = _TAG_OPTIONS.get(source.format.name, {})
+        if source.format.name == "wav" and "time_reference" in tags:
+            tags = {**tags, **{field: tags[name] for name, field in _BEXT_FIELDS.items() if name in tags}}
+            options = options | {"write_bext": "1"}
+        output = stack.enter_context(muxing(tagged, source.format.name, tags, **options))
         stream = output.add_stream_from_template(source.streams.audio[0])
         for packet in source.demux():
             if packet.size:

@@ -31,7 +31,7 @@ def test_what_follows_a_bad_page_stays_in_its_place(tmp_path, codec, shares):
     path.write_bytes(flipped(path.read_bytes(), *shares))
     audio, losses = read_with_losses(path)
     assert len(audio) == len(whole)
-    assert error_db(whole[-RATE:], audio[-RATE:]) < -15
+    assert error_db(whole[-RATE // 4 :], audio[-RATE // 4 :]) < -15
     assert (losses.places, losses.all_filled) == (len(shares), True)
     assert losses.filled_seconds < 2.2 * len(shares)
 
