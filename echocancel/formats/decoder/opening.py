@@ -12,7 +12,7 @@ from echocancel.formats.pipes import Tap
 _FORMATS = (
     "mov,matroska,ogg,asf,flv,avi,mpegts,mpeg,nut,aac,ac3,eac3,amr,mp3,flac,wv,wav,w64,aiff,au,caf,nistsphere"
 )
-_FILE_OPTIONS = {"protocol_whitelist": "file", "max_probe_packets": "4"}
+_FILE_OPTIONS = {"protocol_whitelist": "file", "max_probe_packets": "1"}
 # A pipe's first audio waits half a second at most, in place of five.
 _PIPE_OPTIONS = {"protocol_whitelist": "none", "analyzeduration": "500000", "max_probe_packets": "1"}
 
