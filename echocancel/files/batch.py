@@ -100,7 +100,8 @@ def _record(pair: Pair) -> Path:
 def _check_outputs(pair: Pair) -> None:
     """Refuse to replace a file that no batch wrote, or that has been edited since."""
     record, foreign = _read_record(pair), None
-    if any(pair.out.parent.glob(f".{glob.escape(_record(pair).name[:40])}.*.part")):
+    # A killed worker leaves this mark. A long name is cut short in it, and might be another pair's.
+    if any(pair.out.parent.glob(f".{glob.escape(_record(pair).name)}.*.part")):
         return
     if record is None:
         foreign = next((path for path in (pair.out, _record(pair)) if path.exists()), None)
