@@ -14,8 +14,7 @@ with LiveCanceller(16000, mic=device, speaker=device, suppression="strong") as a
     voiced_blocks = 0
     while audio.queued_seconds:
         block = audio.read(320)  # 20 ms without the agent's own voice: give it to the recogniser
-        voiced = audio.stats.near_active and audio.stats.seconds > 1  # the room takes a second to learn
-        voiced_blocks = voiced_blocks + 1 if voiced else 0
+        voiced_blocks = voiced_blocks + 1 if audio.stats.near_active else 0
         if voiced_blocks == 8:  # 160 ms: a word, not a click
             print(f"Interrupted, with {audio.queued_seconds:.1f} s left to say.")
             audio.stop_playback()

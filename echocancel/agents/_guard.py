@@ -4,16 +4,19 @@ An exception would end Pipecat's input for good, and would make LiveKit pass the
 """
 
 import asyncio
+import copy
 import json
 import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from echocancel.agents._packets import Pcm
 from echocancel.agents._steady_clock import loop_time
-from echocancel.agents._timeline import PathName, Pcm, Timeline
+from echocancel.agents._timeline import PathName, Timeline
+from echocancel.calls.findings import Finding
 from echocancel.engine import Stats
 
 _TAP_DUE_SECONDS = 3  # after the first packet. LiveKit's tap can only be added once the session has started.
@@ -44,17 +47,28 @@ class Guard(Timeline):
         return self._mic_channels
 
     @property
-    def unplayed_seconds(self) -> float:
-        return self._far.end - self._clock.read()
+    def recording(self) -> str | None:
+        return self._kept.recording
+
+    def unplayed_seconds(self, source: Hashable) -> float:
+        return self._far.end_of(source) - self._clock.read()
 
     def allow_jitter(self, jitter_ms: float) -> None:
-        self._far.jitter_seconds = jitter_ms / 1000
+        self._far.allow_jitter(jitter_ms / 1000)
+
+    def join(self, other: "Guard") -> None:
+        """Start in the middle of a call, with the far end that `other` has been given."""
+        self._far = self._mic.far = copy.deepcopy(other._far)
+        self._far.untie()
+        self.has_tap = True  # The other reports a missing one.
 
     def clean(self, mic: Pcm, rate: int, channels: int | None = None) -> bytes:
         """Return what `capture` does, or silence if it fails."""
         if not self.has_tap:
             self._miss_tap()
-        with self.reporting("could not clean the microphone, and passes on silence in its place"):
+        with self.reporting(
+            "could not clean the microphone, and passes on silence in its place", "missing_audio"
+        ):
             return self.capture(mic, rate, channels=channels)
         return bytes(memoryview(mic).nbytes)
 
@@ -65,18 +79,18 @@ class Guard(Timeline):
         if now > self._tap_due:
             self.warn("silent_far", "there is no playback tap, so no echo is removed", self._tap_advice)
 
-    def play(self, far: Pcm, rate: int, channels: int, at: float | None = None) -> bool:
+    def play(self, far: Pcm, rate: int, channels: int, source: Hashable, at: float | None = None) -> bool:
         """Return whether the audio was taken."""
-        with self.reporting("could not take the agent's audio, so the echo of it stays"):
-            self.playback(far, rate, channels=channels, at=at)
+        with self.reporting("could not take the agent's audio, so the echo of it stays", "echo_left"):
+            self.playback(far, rate, channels=channels, at=at, source=source)
             return True
         return False
 
-    def withdraw(self, seconds: float) -> None:
+    def withdraw(self, source: Hashable, seconds: float) -> None:
         """The last of the audio that was noted has not been sent after all."""
         if seconds:
             with self._lock:
-                self._far.stop(self._far.end - seconds)
+                self._far.stop(source, self._far.end_of(source) - seconds)
 
     def end_call(self) -> "asyncio.Future[None] | None":
         """Log the summary and close. On an event loop, another thread waits for the disk."""
@@ -103,25 +117,28 @@ class Guard(Timeline):
             self._monitor.warn(code, message=message, remedy=remedy)
 
     @contextmanager
-    def reporting(self, outcome: str) -> Iterator[None]:
-        """Log an exception in place of raising it."""
+    def reporting(self, outcome: str, code: str | None = None) -> Iterator[None]:
+        """Log an exception in place of raising it. With a `code`, it is in the summary too."""
         try:
             yield
         except Exception as error:
-            self.log(outcome, error)
-
-    def log(self, message: str, error: Exception | None = None) -> None:
-        now = loop_time()
-        if now - self._logged_at.get(message, -math.inf) >= _REPEAT_SECONDS:
-            self._logged_at[message] = now
-            level, cause = (logging.WARNING, "") if error is None else (logging.ERROR, f": {error}")
-            self._log.write(level, f"{message}{cause}", error=error)
+            now = loop_time()
+            if now - self._logged_at.get(outcome, -math.inf) >= _REPEAT_SECONDS:
+                self._logged_at[outcome] = now
+                self._log.write(logging.ERROR, f"{outcome}: {error}", code=code, error=error)
+            if code is not None:
+                found = Finding(code, f"the adapter {outcome}: {error}", "the log has the traceback")
+                self._monitor.warnings.setdefault(code, found)
 
 
 class Adapter:
     """What both adapters show of their timeline."""
 
-    _guard: Guard
+    _guards: list[Guard]  # one for each participant
+
+    @property
+    def _guard(self) -> Guard:
+        return self._guards[0]
 
     @property
     def stats(self) -> Stats:
@@ -129,8 +146,12 @@ class Adapter:
         return self._guard.stats
 
     def summary(self) -> dict[str, Any]:
-        """Return the call's figures so far, as `Timeline.summary` does."""
-        return self._guard.summary()
+        """Return the call's figures so far, as `Timeline.summary` does.
+
+        They are the first participant's, with the warnings of all.
+        """
+        summaries = [guard.summary() for guard in self._guards]
+        return summaries[0] | {"warnings": [found for each in summaries for found in each["warnings"]]}
 
     def dump(self, folder: PathName) -> Path:
         """Write the call's last `keep_seconds` to a folder, as `Timeline.dump` does."""

@@ -16,8 +16,9 @@ from echocancel.calls.recorder import Blocks, Recorder
 from echocancel.calls.session_files import Session
 from echocancel.calls.session_folder import SessionFolder, check_folder
 from echocancel.engine import EchoCanceller
-from echocancel.engine.canceller import process_pcm
+from echocancel.engine.hindsight.first_echo import FirstEchoHold
 from echocancel.engine.resume import resume_with_copy, settings_of
+from echocancel.engine.stages.pcm import to_floats, to_pcm
 
 _FIRST_RATE = 16_000  # for checking the settings before the microphone's rate is known
 
@@ -31,14 +32,17 @@ class KeptCanceller:
         "_is_recording",
         "_keep_seconds",
         "_last",
+        "_lent",
         "_log",
         "_recorders",
         "_session",
         "_start_state",
         "_state",
         "_to_save",
+        "_unkept",
         "_unused",
         "canceller",
+        "first_echo",
     )  # fmt: skip
 
     def __init__(
@@ -64,7 +68,8 @@ class KeptCanceller:
             if state.exists():
                 self.canceller, self._start_state = resume_with_copy(state, settings)
         self._unused: EchoCanceller | None = self.canceller  # until a microphone has its format
-        self._session = self._describe(None)
+        self._lent, self._unkept = 0, list[tuple[np.ndarray, ...]]()
+        self._start(None)
         weakref.finalize(self, _finish, self._recorders)
 
     def open(self, rate: int, channels: int) -> None:
@@ -88,7 +93,7 @@ class KeptCanceller:
                     f"and the microphone has {channels} at {rate} Hz, so the room is learned afresh and is "
                     "not saved; delete that file, or give another",
                 )
-        self._session = self._describe(start_state)
+        self._start(start_state)
         if self._is_recording and self._folder:
             self._recorders.append(Recorder(self._session, self._folder, self._log, len(self._recorders) + 1))
 
@@ -98,12 +103,34 @@ class KeptCanceller:
         return str(self._folder.claimed) if self._folder and self._folder.claimed else None
 
     def process(self, far: np.ndarray, mic: np.ndarray) -> np.ndarray:
-        out = process_pcm(self.canceller, far, mic)
+        """Take float32 `far` and 16-bit `mic`. Return the output that no first echo may be part of."""
+        out = self.first_echo.process(far, to_floats(mic, mic.shape))[1]
+        out = to_pcm(out, out.shape)
+        if self._is_recording or self._keep_seconds:
+            self._keep(far, mic, out)
+        if self._lent:
+            out, self._lent = out[self._lent :], max(self._lent - len(out), 0)
+        return out
+
+    def lend_held(self) -> np.ndarray:
+        """Return the output that still waits for a verdict. `process` will not return it again."""
+        out = self.first_echo.held()[self._lent :]
+        self._lent += len(out)
+        return to_pcm(out, out.shape)
+
+    def _keep(self, *blocks: np.ndarray) -> None:
+        """The inputs wait for their output, so that all three are cut in one place."""
+        self._unkept.append(blocks)
+        if self.first_echo.is_holding:
+            return
+        far, mic, out = (
+            blocks if len(self._unkept) == 1 else map(np.concatenate, zip(*self._unkept, strict=True))
+        )
+        self._unkept = []
         if self._is_recording:
             self._recorders[-1].write(far, mic, out)
         if self._keep_seconds:
             self._last.add(far, mic, out)
-        return out
 
     def dump(self, folder: Path) -> Callable[[], Path]:
         if not self._keep_seconds:
@@ -133,13 +160,20 @@ class KeptCanceller:
 
     def _tail(self) -> Blocks:
         """Return the output that the engine still holds. A copy gives it up, so that the call can go on."""
-        twin = copy.deepcopy(self.canceller)
-        far = np.zeros((twin.latency_samples, twin.far_channels), np.float32)
-        mic = np.zeros((twin.latency_samples, twin.mic_channels), np.int16)
-        return far[:0], mic[:0], twin.process(far, mic)
+        twin, canceller = copy.deepcopy(self.first_echo), self.canceller
+        out = twin.finish()
+        nothing = (
+            np.zeros((0, canceller.far_channels), np.float32),
+            np.zeros((0, canceller.mic_channels), np.int16),
+        )
+        far, mic, out = map(
+            np.concatenate, zip(*self._unkept, (*nothing, to_pcm(out, out.shape)), strict=True)
+        )
+        return far, mic, out
 
-    def _describe(self, start_state: bytes | None) -> Session:
-        return Session(self.canceller, settings_of(self.canceller), start_state, "s16le")
+    def _start(self, start_state: bytes | None) -> None:
+        self.first_echo, self._lent, self._unkept = FirstEchoHold(self.canceller), 0, []
+        self._session = Session(self.canceller, settings_of(self.canceller), start_state, "s16le", holds=True)
 
 
 def _finish(recorders: list[Recorder]) -> None:

@@ -3,7 +3,7 @@
 import math
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import asdict
 from numbers import Integral, Real
 from pathlib import Path
@@ -11,39 +11,35 @@ from typing import Any, Self
 
 from numpy import ndarray
 
-from echocancel._limits import MAX_FAR_CHANNELS, MAX_MIC_CHANNELS, MAX_RATE, MIN_RATE
+from echocancel._limits import MAX_FAR_CHANNELS, MAX_MIC_CHANNELS
 from echocancel._samples import PCM
 from echocancel.agents._kept_canceller import KeptCanceller
 from echocancel.agents._mic_stream import MicStream
+from echocancel.agents._packets import Codec, Pcm, checked_format
+from echocancel.agents._pairing.far_mix import FarMix
 from echocancel.agents._steady_clock import SteadyClock, loop_time
 from echocancel.calls.findings import Where
 from echocancel.calls.log import CallLog
 from echocancel.calls.monitor import Monitor
 from echocancel.engine import Stats
-from echocancel.engine.far_queue import MAX_AHEAD_SECONDS, SAMPLE_BYTES, FarQueue
+from echocancel.engine.far_queue import SAMPLE_BYTES
 
-Pcm = bytes | bytearray | memoryview
 PathName = str | os.PathLike[str]
 
 DEFAULT_JITTER_MS = 60  # a timer on a busy event loop, and about what a caller's jitter buffer hides
 _MAX_JITTER_MS = 500
-_MAX_PACKET_SECONDS = 60
 _MAX_KEEP_SECONDS = 600  # 77 MB at 16 kHz
-_TOO_LONG = {
-    "far": f"{MAX_AHEAD_SECONDS} s ahead; send the audio nearer to when it plays",
-    "mic": f"{_MAX_PACKET_SECONDS} s; give capture each packet as it arrives, or use echocancel.cancel",
-}
 
 
 class Timeline:
     """Removes an agent's echo from a caller's microphone, given each stream as it passes.
 
-    Audio is 16-bit little-endian PCM with its channels interleaved, at 8000 to 96000 Hz. The rates of the
-    two ends may differ, and may change. Threads that share a timeline take turns. Faults are logged on the
-    `echocancel` logger.
+    Audio has its channels interleaved, at 8000 to 96000 Hz. The rates of the two ends may differ, and may
+    change. Threads that share a timeline take turns. Faults are logged on the `echocancel` logger.
 
     Args:
         clock: returns the time in seconds. The default is the running event loop's, or `time.monotonic`.
+        encoding: of both ends and the output: "s16le" for 16-bit little-endian PCM, "mulaw" or "alaw".
         jitter_ms: how late a piece of the agent's audio may be and still follow on without a gap, 0 to 500.
         name: the call's name, for its log lines and its summary.
         record: a folder in which to keep the call's audio, and the command that replays it.
@@ -63,6 +59,7 @@ class Timeline:
         self,
         *,
         clock: Callable[[], float] = loop_time,
+        encoding: str = "s16le",
         jitter_ms: float = DEFAULT_JITTER_MS,
         name: str | None = None,
         record: PathName | None = None,
@@ -79,7 +76,7 @@ class Timeline:
         self._lock, self._log = threading.RLock(), CallLog(self._log_source, name)
         self._clock = SteadyClock(clock, self._log)
         self._monitor = Monitor(self._where, self._log)
-        self._far = FarQueue(jitter_ms / 1000)
+        self._codec, self._far = Codec(encoding), FarMix(jitter_ms / 1000)
         self._kept = KeptCanceller(
             {"keep_background": True} | settings,  # whatever the saved state says
             self._log,
@@ -92,51 +89,73 @@ class Timeline:
         self._far_format: tuple[int, int] | None = None  # the last rate and channels that were checked
         self._mic_format: tuple[int, int] | None = None
 
-    def playback(self, far: Pcm, sample_rate: int, *, channels: int = 1, at: float | None = None) -> None:
+    def playback(
+        self,
+        far: Pcm,
+        sample_rate: int,
+        *,
+        channels: int = 1,
+        at: float | None = None,
+        source: Hashable = None,
+    ) -> None:
         """Note audio as it is sent. It plays now, or after what is still playing. Up to 600 s may wait.
 
-        `at` is the time by the clock at which it was or will be sent, if that is not now.
+        `at` is the time by the clock at which it was or will be sent, if that is not now. Audio of another
+        `source`, which is any name for a track, plays at the same time and is mixed in.
         """
         if not (known := self._far_format) or known != (sample_rate, channels):
-            known = self._far_format = _checked_format("far", sample_rate, channels, MAX_FAR_CHANNELS)
+            known = self._far_format = checked_format("far", sample_rate, channels, MAX_FAR_CHANNELS)
         rate, channels = known
-        pcm = _checked_pcm("far", far, channels, MAX_AHEAD_SECONDS * rate)
+        pcm = self._codec.decode("far", far, rate, channels)
         if at is not None and not (isinstance(at, int | float) and math.isfinite(at)):
             raise ValueError(f"at is {at!r}; give a time in seconds by the timeline's clock, or None for now")
         if pcm:
             with self._lock:
                 now = self._clock.read()
-                self._far.add(pcm, rate, channels, now, at if at is None else at + self._clock.correction)
+                at = at if at is None else at + self._clock.correction
+                self._far.queue(source, now).add(pcm, rate, channels, now, at)
 
-    def stop_playback(self) -> None:
-        """Drop what has not played yet. Call it when you tell the caller's end to do the same."""
+    def stop_playback(self, source: Hashable = None) -> None:
+        """Drop what that source has not played yet. Call it when you tell the caller's end to do the same."""
         with self._lock:
             # Audio that is noted late has got further than the clock says.
-            self._far.stop(self._clock.read() + self._mic.hold.ms / 1000)
+            self._far.stop(source, self._clock.read() + self._mic.hold.ms / 1000)
 
-    def capture(self, mic: Pcm, sample_rate: int, *, channels: int | None = None) -> bytes:
+    def capture(
+        self, mic: Pcm, sample_rate: int, *, channels: int | None = None, timestamp: int | None = None
+    ) -> bytes:
         """Return a packet of up to 60 s without its echo. Call it as soon as the packet arrives.
 
-        While it is unclear which far end goes with some audio, it is held, and a later call returns it too.
-        `channels` defaults to the `mic_channels` setting.
+        While it is unclear which far end goes with some audio, or whether it is a first echo, it is held, and
+        a later call returns it too. `channels` defaults to the `mic_channels` setting. `timestamp` is that
+        of the packet's first sample, in samples, and may wrap at 2**32 as in RTP.
         """
         channels = self._mic_channels if channels is None else channels
         if not (known := self._mic_format) or known != (sample_rate, channels):
-            known = self._mic_format = _checked_format("mic", sample_rate, channels, MAX_MIC_CHANNELS)
+            known = self._mic_format = checked_format("mic", sample_rate, channels, MAX_MIC_CHANNELS)
+        if timestamp is not None and not isinstance(timestamp, int | Integral):
+            raise TypeError(f"timestamp is {timestamp!r}; give an integer that counts samples")
         rate, channels = known
-        pcm = _checked_pcm("mic", mic, channels, _MAX_PACKET_SECONDS * rate)
+        pcm = self._codec.decode("mic", mic, rate, channels)
         frames = len(pcm) // (SAMPLE_BYTES * channels)
         seconds = frames / rate
         if not pcm:
             return b""
         with self._lock:
             now = self._clock.read(self._mic.due, seconds)
-            return self._mic.clean(ndarray((frames, channels), PCM, pcm), known, seconds, now)
+            audio = ndarray((frames, channels), PCM, pcm)
+            return self._codec.encode(self._mic.clean(audio, known, seconds, now, timestamp))
+
+    def flush(self) -> bytes:
+        """Return all the audio that `capture` holds. Call it when the caller's packets pause or end."""
+        with self._lock:
+            return self._codec.encode(self._mic.flush(self._clock.read()))
 
     @property
     def stats(self) -> Stats:
         """The canceller's. Its delay is the round trip to the caller."""
-        return self._kept.canceller.stats
+        with self._lock:
+            return self._kept.first_echo.stats
 
     def summary(self) -> dict[str, Any]:
         """Return the call's figures so far, in a form that `json.dumps` takes."""
@@ -197,36 +216,3 @@ def _path(name: str, value: Any) -> Path:
     if not os.fspath(value):
         raise ValueError(f"{name} is empty; give a path")
     return Path(value)
-
-
-def _checked_format(name: str, rate: Any, channels: Any, most_channels: int) -> tuple[int, int]:
-    for what, value, low, high in (
-        ("sample_rate", rate, MIN_RATE, MAX_RATE),
-        ("channels", channels, 1, most_channels),
-    ):
-        if not (isinstance(value, Integral) and low <= int(value) <= high):
-            raise ValueError(f"{what} of {name} is {value!r}; give an integer from {low} to {high}")
-    return int(rate), int(channels)
-
-
-def _checked_pcm(name: str, audio: Any, channels: int, most_frames: int) -> bytes:
-    """Return `audio` in a form that its owner cannot change, or say what is wrong with it."""
-    pcm = audio if type(audio) is bytes else _view(name, audio)
-    if (size := len(pcm) if isinstance(pcm, bytes) else pcm.nbytes) > most_frames * SAMPLE_BYTES * channels:
-        raise ValueError(f"{name} is longer than the limit of {_TOO_LONG[name]}")
-    if size % (SAMPLE_BYTES * channels):
-        raise ValueError(
-            f"{name} has {size} bytes, but a frame of 16-bit PCM with channels={channels} has "
-            f"{SAMPLE_BYTES * channels}; give whole frames, and decode mu-law or Opus first"
-        )
-    return bytes(pcm)
-
-
-def _view(name: str, audio: Any) -> memoryview:
-    try:
-        view = memoryview(audio)
-    except TypeError:
-        raise TypeError(f"{name} is a {type(audio).__name__}; give bytes of 16-bit PCM") from None
-    if view.format.lstrip("<=@") not in ("B", "b", "c", "h"):
-        raise TypeError(f"{name} holds items of type {view.format!r}; convert them to 16-bit PCM")
-    return view

@@ -2,19 +2,18 @@
 
 import asyncio
 import inspect
-import math
 import traceback
-from collections.abc import Iterator
 from itertools import islice
 from typing import Any
 
 from echocancel.agents._guard import Adapter, Guard, missing_framework
-from echocancel.agents._steady_clock import loop_time
 from echocancel.engine.far_queue import SAMPLE_BYTES
 
 try:
     from livekit import rtc
     from livekit.agents.voice import io
+
+    from echocancel.agents._livekit_tap import TICKS_PER_SECOND, Tap, chain
 except ImportError as error:
     raise missing_framework("livekit", error) from error
 
@@ -32,9 +31,6 @@ _INPUT_ADVICE = (
 _MIC_DUE_SECONDS, _MIC_DUE_IN_ROOM_SECONDS = 2, 30
 _ROOM_INPUT_MODULE = "livekit.agents.voice.room_io"
 _CALLERS_SEARCHED = 5  # enough for a subclass, or for a processor that wraps this one
-_TICKS_PER_SECOND = 100  # WebRTC moves audio in blocks of 10 ms
-_SOURCE_TICKS = 20  # that the room's output keeps queued, and throws away on a pause
-_KEPT_SECONDS = 1  # of speech that should have played, in case the room reports that it broke off earlier
 
 
 class EchoProcessor(Adapter, rtc.FrameProcessor[rtc.AudioFrame]):
@@ -56,21 +52,23 @@ class EchoProcessor(Adapter, rtc.FrameProcessor[rtc.AudioFrame]):
                 "inside LiveKit's native library and cannot be chained"
             )
         # The output is handed its audio before it plays, so none is ever worth waiting for.
-        self._guard = Guard("EchoProcessor", _TAP_ADVICE, 0, settings)
+        self._guards = [Guard("EchoProcessor", _TAP_ADVICE, 0, settings)]
         self._mic_watch = _MicWatch(self._guard)
-        self._then, self._enabled = then, True
+        self._tap = Tap(self._guard, self._mic_watch.note_speech, self._end_if_over)
+        self._then, self._enabled, self._is_closed = then, True, False
+        self._rest = b""  # cleaned audio that does not fill a frame
 
     def playback_tap(self, output: io.AudioOutput) -> io.AudioOutput:
-        """Return an output to set as `session.output.audio`, which passes everything on to `output`."""
+        """Follow what the session's audio output plays, from now on, and return that output."""
         if not isinstance(output, io.AudioOutput):
             raise TypeError(
                 f"output is {output!r}, and not the session's audio output. "
                 f"After session.start, add: {_TAP_LINE}"
             )
-        if any(isinstance(link, _PlaybackTap) and link._guard is self._guard for link in _chain(output)):
-            return output  # on_enter may run many times
         self._mic_watch.note_output(output)
-        return _PlaybackTap(self._guard, self._mic_watch, output)
+        with self._guard.reporting("could not tap the audio output, so the echo stays", "echo_left"):
+            self._tap.follow(output)
+        return output
 
     @property
     def enabled(self) -> bool:
@@ -87,20 +85,19 @@ class EchoProcessor(Adapter, rtc.FrameProcessor[rtc.AudioFrame]):
         if not (self._enabled and frame.samples_per_channel):
             return frame
         self._mic_watch.stop()
+        self._is_closed = False
         if _is_given_pre_connect_audio():
             return self._passed_on(frame, bytes(frame.data))
-        pcm = self._guard.clean(frame.data, frame.sample_rate, frame.num_channels)
-        if not pcm:  # it comes with a later frame. LiveKit's gain control cannot take an empty one.
-            return _like(
-                frame, bytes(SAMPLE_BYTES * frame.num_channels * (frame.sample_rate // _TICKS_PER_SECOND))
-            )
-        return self._passed_on(frame, pcm)
+        # Gain control, and the processor behind this one, may rely on whole frames.
+        pcm = self._rest + self._guard.clean(frame.data, frame.sample_rate, frame.num_channels)
+        whole = len(pcm) - len(pcm) % frame.data.nbytes
+        self._rest = pcm[whole:]
+        return self._passed_on(frame, pcm[:whole]) if whole else _NoAudio(frame)
 
     def _passed_on(self, frame: rtc.AudioFrame, pcm: bytes) -> rtc.AudioFrame:
         if self._then is not None and self._then.enabled:
             with self._guard.reporting("goes on without the processor behind it, which failed"):
-                size = frame.data.nbytes  # it may rely on frames of one size
-                pcm = bytes(-len(pcm) % size) + pcm  # they fall short only as a hold changes
+                size = frame.data.nbytes
                 parts = [
                     self._then._process(_like(frame, pcm[i : i + size])) for i in range(0, len(pcm), size)
                 ]
@@ -108,10 +105,16 @@ class EchoProcessor(Adapter, rtc.FrameProcessor[rtc.AudioFrame]):
         return _like(frame, pcm)
 
     def _close(self) -> None:
-        self._mic_watch.stop()
-        self._guard.end_call()
+        self._is_closed = True
+        self._end_if_over()
         if self._then is not None:
             self._then._close()
+
+    def _end_if_over(self) -> None:
+        """A processor that comes from a selector is closed at each change of track, and then used again."""
+        if self._is_closed and not self._tap.is_attached:
+            self._mic_watch.stop()
+            self._guard.end_call()
 
     def _on_stream_info_updated(self, **info: str) -> None:
         if self._then is not None:
@@ -147,10 +150,19 @@ def _like(frame: rtc.AudioFrame, pcm: bytes) -> rtc.AudioFrame:
     )
 
 
-def _chain(output: io.AudioOutput | None) -> Iterator[io.AudioOutput]:
-    while output is not None:
-        yield output
-        output = output.next_in_chain
+class _NoAudio(rtc.AudioFrame):
+    """An empty frame, for when the audio is held. Silence in its place would break up the caller's words.
+
+    Its buffer has a block all the same, because LiveKit's gain control fails on a buffer with none.
+    """
+
+    def __init__(self, like: rtc.AudioFrame) -> None:
+        block = bytearray(SAMPLE_BYTES * like.num_channels * (like.sample_rate // TICKS_PER_SECOND))
+        super().__init__(block, like.sample_rate, like.num_channels, 0, userdata=like.userdata)
+
+    @property
+    def data(self) -> memoryview:
+        return super().data[:0]
 
 
 class _MicWatch:
@@ -162,7 +174,7 @@ class _MicWatch:
         self._timer: asyncio.TimerHandle | None = None
 
     def note_output(self, output: io.AudioOutput) -> None:
-        labels = [link.label for link in _chain(output)]
+        labels = [link.label for link in chain(output)]
         if any("Console" in label for label in labels):
             self._guard.warn(
                 "silent_mic",
@@ -186,102 +198,3 @@ class _MicWatch:
         if self._timer is not None:
             self._timer.cancel()
             self._timer = None
-
-
-class _Speech:
-    """One segment of the agent's speech, and how much of it is on the timeline. Places are in frames."""
-
-    def __init__(self, guard: Guard, rate: int, channels: int) -> None:
-        self._guard, self._rate, self._channels = guard, rate, channels
-        self._frame_bytes = SAMPLE_BYTES * channels
-        self._pcm, self._forgotten, self._laid = bytearray(), 0, 0
-        self._ends_at = -math.inf
-
-    def extend(self, frame: rtc.AudioFrame) -> None:
-        self._pcm += frame.data
-
-    def play(self) -> None:
-        """Lay the rest on the timeline. A start waits for a tick, so starts lie whole ticks apart."""
-        now, rest = loop_time(), self._pcm[(self._laid - self._forgotten) * self._frame_bytes :]
-        start = now if now < self._ends_at else math.ceil(now * _TICKS_PER_SECOND) / _TICKS_PER_SECOND
-        self._guard.play(rest, self._rate, self._channels, start)
-        frames = len(rest) // self._frame_bytes
-        self._laid, self._ends_at = self._laid + frames, max(start, self._ends_at) + frames / self._rate
-        spent = self._laid - self._forgotten - round((self._ends_at - now + _KEPT_SECONDS) * self._rate)
-        if spent > 0:
-            del self._pcm[: spent * self._frame_bytes]
-            self._forgotten += spent
-
-    def break_off(self, played_seconds: float) -> None:
-        """The room has paused. It will go on after the audio that it had queued."""
-        self._guard.stop_playback()
-        ticks = math.ceil(played_seconds * _TICKS_PER_SECOND) + _SOURCE_TICKS
-        self._laid = max(min(ticks * self._rate // _TICKS_PER_SECOND, self._laid), self._forgotten)
-        self._ends_at = -math.inf
-
-
-class _PlaybackTap(io.AudioOutput):
-    def __init__(self, guard: Guard, mic_watch: _MicWatch, output: io.AudioOutput) -> None:
-        super().__init__(
-            label="EchoProcessor", capabilities=io.AudioOutputCapabilities(pause=True), next_in_chain=output
-        )
-        self._guard, self._mic_watch = guard, mic_watch
-        self._is_paused = self._is_used = False
-        self._speech: _Speech | None = None
-        self.on("playback_started", self._note_start)
-        self.on("playback_progressed", self._note_progress)
-        self.on("playback_finished", self._note_finish)
-
-    @property
-    def sample_rate(self) -> int | None:
-        return self.next_in_chain.sample_rate
-
-    def on_attached(self) -> None:
-        super().on_attached()
-        self._guard.has_tap = True
-
-    async def capture_frame(self, frame: rtc.AudioFrame) -> None:
-        self._guard.has_tap = self._is_used = True
-        await self.next_in_chain.capture_frame(frame)  # it waits here until the caller has subscribed
-        await super().capture_frame(frame)
-        self._mic_watch.note_speech()
-        if self._speech is None:
-            self._speech = _Speech(self._guard, frame.sample_rate, frame.num_channels)
-        self._speech.extend(frame)
-        if not self._is_paused:
-            self._speech.play()
-
-    def flush(self) -> None:
-        super().flush()
-        self.next_in_chain.flush()
-
-    def clear_buffer(self) -> None:
-        self._speech = None
-        self._guard.stop_playback()
-        self.next_in_chain.clear_buffer()
-
-    def pause(self) -> None:
-        self._is_paused = True  # the room plays on for a moment, and then reports where it broke off
-        super().pause()
-
-    def resume(self) -> None:
-        super().resume()
-        self._is_paused = False
-        if self._speech is not None:
-            self._speech.play()
-
-    def _note_start(self, event: io.PlaybackStartedEvent) -> None:
-        if not self._is_used:
-            self._guard.log(
-                "got its playback tap after this speech was begun, so the echo of it stays. If the agent "
-                f"speaks in on_enter, start on_enter with: {_TAP_LINE.replace('session', 'self.session')}"
-            )
-
-    def _note_progress(self, event: io.PlaybackProgressedEvent) -> None:
-        if self._is_paused and self._speech is not None:
-            self._speech.break_off(event.offset + event.duration)
-
-    def _note_finish(self, event: io.PlaybackFinishedEvent) -> None:
-        self._speech = None
-        if event.interrupted:
-            self._guard.stop_playback()

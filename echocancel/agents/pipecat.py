@@ -1,13 +1,14 @@
 """EchoFilter: the timeline as a Pipecat input filter, with a tap on the output."""
 
-import math
-from collections.abc import Awaitable, Callable, Iterator
+import asyncio
+from collections import deque
+from collections.abc import Awaitable, Callable, Hashable, Iterator
 from contextlib import ExitStack
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from echocancel.agents._guard import Adapter, Guard, missing_framework
-from echocancel.agents._steady_clock import loop_time
+from echocancel.agents._participants import Participants
 from echocancel.agents._timeline import DEFAULT_JITTER_MS
 from echocancel.engine.far_queue import SAMPLE_BYTES
 
@@ -44,7 +45,18 @@ _CLEARING_TRANSPORTS = (
 )
 # So must any other that has more than this queued behind its newest chunk, or it could not be interrupted.
 _DEVICE_BUFFER_SECONDS = 0.3
-_TOGETHER_SECONDS = 1.0  # two streams count as running at once until one has been missing for this long
+# These have one track, and play the audio of all destinations on it in turn.
+_ONE_TRACK = (*_WEBSOCKETS, "pipecat.transports.smallwebrtc.", "pipecat.transports.local.")
+_MOST_QUEUED_FRAMES = 2_000  # between the input transport and its filter
+
+
+class _Origin(NamedTuple):
+    """A filter is given bare bytes, so only their frame can show whose they are, and their format."""
+
+    audio: bytes
+    participant: Hashable
+    rate: int
+    channels: int
 
 
 class EchoFilter(Adapter, BaseAudioFilter):
@@ -62,21 +74,24 @@ class EchoFilter(Adapter, BaseAudioFilter):
     def __init__(self, *, then: BaseAudioFilter | None = None, **settings: Any) -> None:
         if then is not None and not isinstance(then, BaseAudioFilter):
             raise TypeError(f"then is {then!r}; give an instance of a Pipecat BaseAudioFilter")
-        self._guard = Guard("EchoFilter", _TAP_ADVICE, DEFAULT_JITTER_MS, settings)
-        self._input = _InputWatch(self._guard)
-        self._then, self._enabled = then, True
+        self._participants = Participants(
+            partial(Guard, "EchoFilter", _TAP_ADVICE, DEFAULT_JITTER_MS), settings
+        )
+        self._guards, self._origins = self._participants.guards, deque[_Origin](maxlen=_MOST_QUEUED_FRAMES)
+        self._then, self._enabled, self._rate, self._taps = then, True, 0, 0
 
     def playback_tap(self) -> FrameProcessor:
-        """Return the processor that goes right after `transport.output()`. It passes every frame on."""
-        return _PlaybackTap(self._guard, self._input)
+        """Return a processor that goes right after `transport.output()`. It passes every frame on."""
+        self._taps += 1
+        return _PlaybackTap(self._guards, self._origins, self._taps)
 
     async def start(self, sample_rate: int) -> None:
-        self._input.rate = sample_rate
+        self._rate = sample_rate
         if self._then is not None:
             await self._then.start(sample_rate)
 
     async def stop(self) -> None:
-        if closing := self._guard.end_call():
+        for closing in filter(None, [guard.end_call() for guard in self._guards]):
             await closing
         if self._then is not None:
             await self._then.stop()
@@ -88,49 +103,23 @@ class EchoFilter(Adapter, BaseAudioFilter):
             await self._then.process_frame(frame)
 
     async def filter(self, audio: bytes) -> bytes:
-        if self._enabled and not self._input.is_shared:
-            audio = self._guard.clean(audio, self._input.rate)
+        origin = self._origin_of(audio)
+        if self._enabled and origin is None:  # as before the tap has started
+            audio = self._guard.clean(audio, self._rate)
+        elif self._enabled and origin and (guard := self._participants.guard_of(origin.participant)):
+            audio = guard.clean(audio, origin.rate, origin.channels)
         if audio and self._then is not None:
             with self._guard.reporting("goes on without the filter behind it, which failed"):
                 return await self._then.filter(audio)
         return audio
 
-
-class _InputWatch:
-    """A filter is given bare bytes, so only their frames can show whose they are, and their format."""
-
-    def __init__(self, guard: Guard) -> None:
-        self.rate = 0
-        self._guard = guard
-        self._user: object = None
-        self._earlier_users: dict[object, float] = {}  # and when each gave way to another
-        self._shared_until = -math.inf
-
-    @property
-    def is_shared(self) -> bool:
-        """Whether the frames of several participants are coming in turn."""
-        return loop_time() < self._shared_until
-
-    def note(self, frame: InputAudioRawFrame) -> None:
-        channels = self._guard.mic_channels
-        if self.rate and (frame.sample_rate, frame.num_channels) != (self.rate, channels):
-            self._guard.log(
-                f"expects {channels}-channel audio at {self.rate} Hz, but the input frames differ, so the "
-                "echo may stay. Set the transport's audio_in_sample_rate and EchoFilter's mic_channels "
-                "to match"
-            )
-        user = getattr(frame, "user_id", None), frame.transport_source  # one may share a screen's sound too
-        if user == self._user:
-            return
-        now = loop_time()
-        recent = {each: at for each, at in self._earlier_users.items() if now - at < _TOGETHER_SECONDS}
-        if user in recent:  # a caller who merely comes back under a new id never returns to the old one
-            self._shared_until = now + _TOGETHER_SECONDS
-            self._guard.log(
-                "gets the audio of several participants in turn, and passes it on as it is, so the echo "
-                "stays. Set audio_in_user_tracks=False in the transport's params, to have them mixed"
-            )
-        self._user, self._earlier_users = user, recent | {self._user: now}
+    def _origin_of(self, audio: bytes) -> _Origin | None:
+        """Frames reach the filter in the order of their arrival, but a paused transport drops some."""
+        if not any(origin.audio is audio for origin in self._origins):
+            return None
+        while (origin := self._origins.popleft()).audio is not audio:
+            pass
+        return origin
 
 
 class _PlaybackTap(FrameProcessor):
@@ -141,33 +130,33 @@ class _PlaybackTap(FrameProcessor):
     write has been seen, as behind an output that is not a transport.
     """
 
-    def __init__(self, guard: Guard, input_watch: _InputWatch) -> None:
+    def __init__(self, guards: list[Guard], origins: deque[_Origin], number: int) -> None:
         super().__init__(enable_direct_mode=True)  # a queue would blur the times
-        self._guard, self._input_watch = guard, input_watch
-        self._input: BaseInputTransport | None = None
+        self._guards, self._origins, self._number = guards, origins, number
         self._output: BaseOutputTransport | None = None
-        self._attached, self._sees_writes = ExitStack(), False
-        self._destination: str | None = None
-        self._chunk_seconds = 0.0
+        self._attached = ExitStack()
+        self._sees_writes = self._has_one_track = False
+        self._sent_rate: int | None = None  # of a serializer that resamples, or 0 until it has
+        self._noted_seconds: dict[Hashable, float] = {}  # in the last write to each source
 
     async def process_frame(self, frame: Frame, direction: FrameDirection) -> None:
         await super().process_frame(frame, direction)
-        self._guard.has_tap = True
+        self._guards[0].has_tap = True
         if isinstance(frame, StartFrame):
-            with self._guard.reporting(
-                "could not attach to the transport, so it may date the agent's audio late"
+            with self._guards[0].reporting(
+                "could not attach to the transport, so the echo may stay", "echo_left"
             ):
                 self._attach()
-        elif isinstance(frame, InterruptionFrame) and self._is_cleared_by_interruption():
-            self._guard.stop_playback()
-        elif isinstance(frame, InputAudioRawFrame) and self._input is None:
-            self._input_watch.note(frame)
+        elif isinstance(frame, InterruptionFrame):
+            for source in filter(self._is_cleared_by_interruption, self._noted_seconds):
+                for guard in self._guards:
+                    guard.stop_playback(source)
         elif (
             isinstance(frame, OutputAudioRawFrame)
             and not self._sees_writes
             and direction is FrameDirection.DOWNSTREAM
         ):
-            self._note_chunk(frame)
+            self._note(frame.audio, frame.sample_rate, frame.num_channels, self._source_of(frame))
         await self.push_frame(frame, direction)
 
     async def cleanup(self) -> None:
@@ -177,54 +166,71 @@ class _PlaybackTap(FrameProcessor):
     def _attach(self) -> None:
         self._attached.close()
         upstream = list(_upstream_of(self))
+        for each in upstream:
+            if isinstance(each, BaseInputTransport) and self._number == 1:
+                self._wrap(each, "push_audio_frame", self._push)
         if output := next((each for each in upstream if isinstance(each, BaseOutputTransport)), None):
             self._wrap(output, _audio_writer_of(output), self._write)
-            self._output = output
-            self._guard.allow_jitter(0 if _comes_from(output, _WEBSOCKETS) else _TICK_MS)
-        inputs = [each for each in upstream if isinstance(each, BaseInputTransport)]
-        if len(inputs) == 1:
-            self._wrap(inputs[0], "push_audio_frame", self._push)
-            self._input = inputs[0]
+            self._output, self._has_one_track = output, _comes_from(output, _ONE_TRACK)
+            self._guards[0].allow_jitter(0 if _comes_from(output, _WEBSOCKETS) else _TICK_MS)
+            # A telephone's serializer sends its 8 kHz in bursts, and may drop the end of a turn. So the audio
+            # is taken as it leaves that resampler.
+            if resampler := getattr(getattr(output._params, "serializer", None), "_output_resampler", None):
+                self._wrap(resampler, "resample", self._resample)
+                self._wrap(resampler, "flush", self._flush)
+                self._sent_rate = 0
 
-    def _wrap(self, transport: FrameProcessor, name: str, wrapper: Callable[..., Awaitable[Any]]) -> None:
-        """Route one method of this one transport through `wrapper`, until the pipeline ends."""
-        method = getattr(transport, name)
-        setattr(transport, name, partial(wrapper, method))
-        self._attached.callback(setattr, transport, name, method)
+    def _wrap(self, owner: object, name: str, wrapper: Callable[..., Awaitable[Any]]) -> None:
+        """Route one method of this one object through `wrapper`, until the pipeline ends."""
+        method = getattr(owner, name)
+        setattr(owner, name, partial(wrapper, method))
+        self._attached.callback(setattr, owner, name, method)
 
     async def _push(self, push: Callable[[Frame], Awaitable[None]], frame: InputAudioRawFrame) -> None:
-        self._input_watch.note(frame)
+        user = getattr(frame, "user_id", None), frame.transport_source  # one may share a screen's sound too
+        self._origins.append(_Origin(frame.audio, user, frame.sample_rate, frame.num_channels))
         await push(frame)
 
     async def _write(self, write: Callable[[Frame], Awaitable[bool]], frame: Frame) -> bool:
         if not isinstance(frame, OutputAudioRawFrame):
             return await write(frame)
-        self._sees_writes = True
-        seconds = self._note_chunk(frame)
+        source, written = self._source_of(frame), False
+        self._sees_writes, self._noted_seconds[source] = True, 0.0
+        if self._sent_rate is None:
+            self._note(frame.audio, frame.sample_rate, frame.num_channels, source)
         try:
             written = await write(frame)
-        except Exception:
-            self._guard.withdraw(seconds)
+        except asyncio.CancelledError:  # by an interruption, which says itself what becomes of the audio
+            written = True
             raise
-        if written is False:  # as when the caller has not connected yet
-            self._guard.withdraw(seconds)
+        finally:
+            if written is False:  # as when the caller has not connected yet
+                for guard in self._guards:
+                    guard.withdraw(source, self._noted_seconds[source])
         return written
 
-    def _note_chunk(self, frame: OutputAudioRawFrame) -> float:
-        """Return the seconds that were put on the timeline."""
-        is_playing = self._guard.unplayed_seconds > -DEFAULT_JITTER_MS / 1000
-        if is_playing and frame.transport_destination != self._destination:
-            self._guard.log("follows one output destination at a time, so the echo of the others stays")
-            return 0.0
-        if not self._guard.play(frame.audio, frame.sample_rate, frame.num_channels):
-            return 0.0
-        self._destination = frame.transport_destination
-        self._chunk_seconds = len(frame.audio) / (SAMPLE_BYTES * frame.num_channels * frame.sample_rate)
-        return self._chunk_seconds
+    async def _resample(
+        self, resample: Callable[..., Awaitable[bytes]], audio: bytes, in_rate: int, out_rate: int
+    ) -> bytes:
+        self._sent_rate = out_rate
+        return await self._flush(partial(resample, audio, in_rate, out_rate))
 
-    def _is_cleared_by_interruption(self) -> bool:
-        is_far_ahead = self._guard.unplayed_seconds > self._chunk_seconds + _DEVICE_BUFFER_SECONDS
-        return is_far_ahead or _comes_from(self._output, _CLEARING_TRANSPORTS)
+    async def _flush(self, flush: Callable[[], Awaitable[bytes]]) -> bytes:
+        if (audio := await flush()) and self._sent_rate:
+            self._note(audio, self._sent_rate, 1, self._source_of(None))
+        return audio
+
+    def _source_of(self, frame: Frame | None) -> Hashable:
+        destination = None if self._has_one_track or frame is None else frame.transport_destination
+        return None if (self._number, destination) == (1, None) else (self._number, destination)
+
+    def _note(self, audio: bytes, rate: int, channels: int, source: Hashable) -> None:
+        taken = [guard.play(audio, rate, channels, source) for guard in self._guards]
+        self._noted_seconds[source] = len(audio) / (SAMPLE_BYTES * channels * rate) if all(taken) else 0.0
+
+    def _is_cleared_by_interruption(self, source: Hashable) -> bool:
+        queued = self._guards[0].unplayed_seconds(source) - self._noted_seconds[source]
+        return queued > _DEVICE_BUFFER_SECONDS or _comes_from(self._output, _CLEARING_TRANSPORTS)
 
 
 def _audio_writer_of(output: BaseOutputTransport) -> str:

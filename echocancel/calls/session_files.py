@@ -36,6 +36,7 @@ class Session:
     settings: Mapping[str, Any]  # of the engine
     start_state: bytes | None  # the file of saved state that it began with
     mic_format: str = "f32le"  # and the output's, since `process` writes what it reads
+    holds: bool = False  # whether a first echo was held back
 
 
 class SessionFiles:
@@ -90,7 +91,7 @@ def _write_replay(session: Session, folder: Path) -> str:
             command.append(f"--{flag}" if value else f"--no-{flag}")
         elif name not in _IN_THE_AUDIO:
             command += [f"--{flag}", str(value)]
-    line = shell_line(command)
+    line = shell_line([*command, "--hold-first-echo"] if session.holds else command)
     if session.start_state is not None:
         create_privately(folder / START).write_bytes(session.start_state)
         # `process` saves over its state file, so it gets a copy.

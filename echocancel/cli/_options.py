@@ -93,6 +93,13 @@ TwoPass = Annotated[
     bool,
     typer.Option("--two-pass", help="Look ahead with --no-line-up or on pipes too, as files do by default."),
 ]
+HoldFirstEcho = Annotated[
+    bool,
+    typer.Option(
+        "--hold-first-echo",
+        help="With --no-line-up or on pipes, hold a new sound for a moment if it may be echo, as agents do.",
+    ),
+]
 
 
 def path(text: str) -> Path:

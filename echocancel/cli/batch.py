@@ -30,6 +30,7 @@ def batch(
     mic_track: options.MicTrack = None,
     raw: options.Raw = None,
     two_pass: options.TwoPass = False,
+    hold_first_echo: options.HoldFirstEcho = False,
     line_up: options.LineUp = True,
     jobs: Annotated[
         int | None, typer.Option(metavar="N", help="Pairs to work on at once. Default: one for each core.")

@@ -44,6 +44,7 @@ def process(
     mic_track: options.MicTrack = None,
     raw: options.Raw = None,
     two_pass: options.TwoPass = False,
+    hold_first_echo: options.HoldFirstEcho = False,
     line_up: options.LineUp = True,
     state: options.State = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the summary as one JSON object.")] = False,

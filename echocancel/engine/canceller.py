@@ -17,7 +17,6 @@ from echocancel.engine.playback_queue import PlaybackQueue
 from echocancel.engine.reach.catching_up import CatchingUp
 from echocancel.engine.samples import as_float32, checked_audio, like
 from echocancel.engine.stages.filter_bank import hop_for
-from echocancel.engine.stages.pcm import to_floats, to_pcm
 from echocancel.engine.state_file import Learned
 
 
@@ -281,8 +280,7 @@ def new_catching_up(canceller: EchoCanceller) -> CatchingUp:
     return CatchingUp(canceller._config)
 
 
-def process_pcm(canceller: EchoCanceller, far: np.ndarray, mic: np.ndarray) -> np.ndarray:
-    """`process` without its checks, for float32 `far` and contiguous 16-bit `mic` of the right shapes."""
-    shape = mic.shape
+def process_floats(canceller: EchoCanceller, far: np.ndarray, mic: np.ndarray) -> np.ndarray:
+    """`process` without its checks, for float32 of the right shapes."""
     with canceller._lock:
-        return to_pcm(canceller._mics.process(far, to_floats(mic, shape)), shape)
+        return canceller._mics.process(far, mic).reshape(mic.shape)

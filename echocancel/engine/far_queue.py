@@ -22,7 +22,7 @@ SAMPLE_BYTES = 2
 MAX_AHEAD_SECONDS = 600  # a speech service can run minutes ahead. This is 29 MB at 24 kHz.
 # Audio is kept for the first time after it has been read, in case the microphone's tie moves back. It waits
 # to be read for the second, for microphone packets that a stall has held up.
-_KEPT_SECONDS, _UNREAD_SECONDS = 3, 30
+_KEPT_SECONDS, UNREAD_SECONDS = 3, 30
 _TIDY_SECONDS = 0.5  # Older audio is dropped in pieces this long.
 # A run is tied to the microphone afresh once the two clocks have parted by this much. The engine has to find
 # the delay again each time, but with more slack the far end could fall behind its echo.
@@ -158,7 +158,7 @@ class FarQueue:
         self._runs[-1].extend(pcm)
         # The next piece is likely to be reported as long after it is sent as this one was.
         self._open, self._due_by = True, max(self.end, now + (now - sent)) + self.jitter_seconds
-        oldest = max(min(self._read_until, now) - _KEPT_SECONDS, now - _UNREAD_SECONDS)
+        oldest = max(min(self._read_until, now) - _KEPT_SECONDS, now - UNREAD_SECONDS)
         if oldest > self._tidied + _TIDY_SECONDS:
             self._forget_before(oldest)
 

@@ -64,7 +64,7 @@ def process_files(
             writing_audio(out_path, choose_encoding(out_path, mic, cleaning.frames, raw), mic) as write,
         ):
             see = (lambda block: spectrograms.add(block.mic, block.out)) if spectrograms else None
-            cleaning.run(write, settings.two_pass, see)
+            cleaning.run(write, settings.two_pass, see, settings.hold_first_echo)
 
     summary = cleaning.summary(str(out_path))
     if state is not None:

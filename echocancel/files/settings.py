@@ -38,6 +38,7 @@ class Settings:
     keep_background: bool | None = None
     gain_control: bool | None = None
     line_up: bool = True  # shift the far end if its echo is out of the engine's range
+    hold_first_echo: bool = False
 
     def __post_init__(self) -> None:
         if self.raw is not None:

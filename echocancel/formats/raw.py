@@ -26,7 +26,7 @@ HEADERLESS_SUFFIXES = (
 RAW_EXAMPLE = "--raw s16le,16000,1"
 MAX_CHANNELS = 1_024  # libsndfile's limit for files with a header
 
-_COMPANDED = ("mulaw", "alaw")
+COMPANDED = ("mulaw", "alaw")
 _MAX_READ_BYTES = 1 << 20
 
 
@@ -63,7 +63,7 @@ class RawFormat:
 
     @property
     def sample_bytes(self) -> int:
-        return 1 if self.name in _COMPANDED else int(self.name.strip("sufleb")) // 8
+        return 1 if self.name in COMPANDED else int(self.name.strip("sufleb")) // 8
 
     @property
     def frame_bytes(self) -> int:
@@ -82,8 +82,8 @@ class RawFormat:
         """Integers are rounded and clipped."""
         if self.name[0] == "f":
             return audio.astype(self._float_type).tobytes()
-        if self.name in _COMPANDED:
-            return _companding(self.subtype)[1][quantised(audio, 16).view(np.uint16)].tobytes()
+        if self.name in COMPANDED:
+            return companding(self.name)[1][quantised(audio, 16).view(np.uint16)].tobytes()
         words = quantised(audio, 8 * self.sample_bytes, width=32).astype("<i4").reshape(-1, 1)
         top = words.view(np.uint8)[:, -self.sample_bytes :]
         top[:, -1] ^= self._sign_flip
@@ -94,8 +94,8 @@ class RawFormat:
             with np.errstate(all="ignore"):  # the reader counts what is not audio
                 return np.frombuffer(data, self._float_type).astype(np.float32)
         stored = np.frombuffer(data, np.uint8)
-        if self.name in _COMPANDED:
-            return _companding(self.subtype)[0][stored]
+        if self.name in COMPANDED:
+            return companding(self.name)[0][stored] / np.float32(2**15)
         stored = stored.reshape(-1, self.sample_bytes)
         words = np.zeros((len(stored), 4), np.uint8)
         words[:, -self.sample_bytes :] = stored[:, :: self._direction]
@@ -124,12 +124,12 @@ def quantised(audio: np.ndarray, bits: int, width: int = 16) -> np.ndarray:
 
 
 @cache
-def _companding(subtype: str) -> tuple[np.ndarray, np.ndarray]:
-    """libsndfile's G.711 as tables: the sample for each byte, and the byte for each 16-bit sample."""
-    import soundfile as sf  # only now, so that a server that records nothing needs no libsndfile
+def companding(name: str) -> tuple[np.ndarray, np.ndarray]:
+    """libsndfile's G.711 as tables: the 16-bit sample for each byte, and the byte for each such sample."""
+    import soundfile as sf  # only now, so that a server of 16-bit PCM needs no libsndfile
 
-    form = {"samplerate": 8_000, "subtype": subtype, "format": "RAW"}
-    samples = sf.read(io.BytesIO(bytes(range(256))), dtype="float32", channels=1, **form)[0]
+    form = {"samplerate": 8_000, "subtype": SUBTYPES[name], "format": "RAW"}
+    samples = sf.read(io.BytesIO(bytes(range(256))), dtype="int16", channels=1, **form)[0]
     codes = io.BytesIO()
     sf.write(codes, np.arange(2**16, dtype=np.uint16).view(np.int16), **form)
     return samples, np.frombuffer(codes.getvalue(), np.uint8)

@@ -36,6 +36,7 @@ class LiveConfig:
     record: str | None = None
     name: str | None = None
     logs_faults: bool = False
+    holds_first_echo: bool = False  # from the host. An output device cannot wait.
     plays_into_far: bool = False  # with `far`, also open the loudspeaker that it listens to
 
     def __post_init__(self) -> None:

@@ -53,7 +53,11 @@ class Speakerphone:
         audio = samples(data).reshape(-1, channels).sum(axis=1)
         start = max(self._busy_until, self._reaches_speaker(sent))
         self._busy_until = start + len(audio)
-        self.speaker[start : self._busy_until] = audio
+        self.speaker[start : self._busy_until] += audio
+
+    def mix(self, data, sent):
+        """Play it at once, over whatever else is playing."""
+        self.speaker[self._reaches_speaker(sent) :][: len(data) // 2] += samples(data)
 
     def clear(self, sent):
         self._busy_until = self._reaches_speaker(sent)

@@ -6,7 +6,7 @@ import pytest
 
 from echocancel import Stats
 from echocancel.agents import Timeline
-from echocancel.agents._hold import Hold
+from echocancel.agents._pairing.hold import Hold
 from tests.agents.server import GONE_DB, Call, logged
 from tests.agents.speakerphone import ROUND_TRIP_MS, words
 

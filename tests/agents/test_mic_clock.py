@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from echocancel.agents._mic_clock import MicClock
+from echocancel.agents._pairing.mic_clock import MicClock
 
 PACKET = 0.02
 NO_AUDIO = np.zeros(0)

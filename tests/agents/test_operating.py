@@ -119,7 +119,7 @@ def test_the_summary_has_the_calls_figures():
         "echo_removed_db": pytest.approx(call.removed(3, 4), abs=8),
         "lost_seconds": pytest.approx(0.4, abs=0.03),
         "hold_ms": 0,
-        "longest_hold_ms": pytest.approx(200, abs=40),
+        "longest_hold_ms": pytest.approx(400, abs=100),  # the first echo
         "recording": None,
         "warnings": [],
     }

@@ -58,16 +58,14 @@ class Cleaning:
         write: Callable[[np.ndarray], None],
         two_pass: bool = False,
         see: Callable[[Block], None] | None = None,
+        hold_first_echo: bool = False,
     ) -> None:
-        """Files that are lined up look ahead. `two_pass` has any others do so."""
+        """Files that are lined up look ahead. `two_pass` has any others do so, which includes the hold."""
         rate, looks_ahead = self._mic.rate, two_pass or (self._line_up and not self._piped)
-        blocks = (
-            LookAhead(self._canceller).mended(self._pass.blocks())
-            if looks_ahead
-            else self._pass.blocks(write)
-        )
-        for block in blocks:
-            if looks_ahead:
+        at_once = self._piped and not looks_ahead
+        blocks = self._pass.blocks(looks_ahead or hold_first_echo, write if at_once else None)
+        for block in LookAhead(self._canceller).mended(blocks) if looks_ahead else blocks:
+            if not at_once:
                 write(block.out)
             self._levels.add(block.far, block.mic, block.step)
             self._monitor.hear(block.mic, rate)

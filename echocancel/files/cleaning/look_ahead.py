@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from echocancel.engine.hindsight import clean_again
+from echocancel.engine.hindsight.second_pass import clean_again
 from echocancel.files.blocks import STEPS_PER_SECOND, Block
 
 if TYPE_CHECKING:

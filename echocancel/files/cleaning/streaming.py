@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
-from itertools import islice
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from echocancel.engine.hindsight.first_echo import FirstEchoHold
 from echocancel.files.blocks import STEPS_PER_SECOND, Block
 from echocancel.files.lining_up.shifting import Shift, ShiftedReader
 from echocancel.formats.reader import Losses, Reader
@@ -19,69 +19,98 @@ _STEPS_PER_BLOCK = 20
 _LEAD_IN_MS = 200  # of far end before the microphone starts, when a shift has put some there
 
 
+class _Frames:
+    """A queue of (frames, channels). It passes over the first `unwanted`."""
+
+    def __init__(self, unwanted: int) -> None:
+        self.count, self._unwanted, self._parts = 0, unwanted, list[np.ndarray]()
+
+    def add(self, audio: np.ndarray) -> np.ndarray:
+        """Return the part that was kept."""
+        audio, self._unwanted = audio[self._unwanted :], max(self._unwanted - len(audio), 0)
+        self._parts.append(audio)
+        self.count += len(audio)
+        return audio
+
+    def take(self, count: int) -> np.ndarray:
+        audio = np.concatenate(self._parts)
+        self._parts, self.count = [audio[count:]], self.count - count
+        return audio[:count]
+
+
 class Pass:
     """One run over the inputs. With no shift, the engine is fed exactly what a stream would feed it."""
 
     def __init__(
-        self,
-        canceller: "EchoCanceller",
-        far: Recording,
-        mic: Recording,
-        shifts: Sequence[Shift],
+        self, canceller: "EchoCanceller", far: Recording, mic: Recording, shifts: Sequence[Shift]
     ) -> None:
         self.canceller = canceller
         self.frames = self.bad_samples = 0  # so far
         self.losses: tuple[Losses, ...] = ()
         self._far, self._mic, self._shifts = far, mic, shifts
+        self._step = mic.rate // STEPS_PER_SECOND
+        self._lead = mic.rate * _LEAD_IN_MS // 1000 if shifts[0].ms else 0
 
-    def blocks(self, write: Callable[[np.ndarray], None] = lambda _: None) -> Iterator[Block]:
-        """`write` gets the output as soon as there is any, which for a pipe is well before its block."""
-        turns = _STEPS_PER_BLOCK if self._far.piped or self._mic.piped else 1
-        with closing(self._blocks(_STEPS_PER_BLOCK // turns, write)) as blocks:
-            while parts := list(islice(blocks, turns)):
-                yield parts[0] if len(parts) == 1 else _joined(parts)
+    def blocks(self, holds: bool, write: Callable[[np.ndarray], None] | None = None) -> Iterator[Block]:
+        """With `holds`, a first echo is held back and removed, as in a `Timeline`.
 
-    def _blocks(self, steps: int, write: Callable[[np.ndarray], None]) -> Generator[Block, None, None]:
-        rate, latency = self._mic.rate, self.canceller.latency_samples
-        step, lead = rate // STEPS_PER_SECOND, rate * _LEAD_IN_MS // 1000 if self._shifts[0].ms else 0
-        with Reader(self._far, rate) as far_reader, Reader(self._mic, rate, -lead) as mic_reader:
-            shifted = ShiftedReader(far_reader, len(self._far.channels), rate, self._shifts, -lead)
-            position = -lead
+        `write` gets the output as soon as there is any, which for a pipe is well before its block.
+        """
+        hold, step, size = FirstEchoHold(self.canceller, holds), self._step, self._step * _STEPS_PER_BLOCK
+        ahead = self._lead + self.canceller.latency_samples  # The engine runs this far ahead of its output.
+        far, mic, out, stats = _Frames(self._lead), _Frames(self._lead), _Frames(ahead), list["Stats"]()
 
-            def read(count: int) -> tuple[np.ndarray, np.ndarray]:
+        def keep(audio: np.ndarray) -> None:
+            if len(kept := out.add(audio)) and write:
+                write(kept)
+
+        def block(count: int) -> Block:
+            figures, stats[:_STEPS_PER_BLOCK] = stats[:_STEPS_PER_BLOCK], []
+            self.frames += count
+            return Block(far.take(count), mic.take(count), out.take(count), figures, self.frames, step)
+
+        given = -ahead
+        with closing(self._pieces(ahead)) as pieces:
+            for played, heard in pieces:
+                far.add(played)
+                mic.add(heard)
+                keep(hold.process(played, heard)[1])
+                given += len(heard)
+                if given and not given % step:
+                    stats.append(self.canceller.stats)
+                if out.count >= size:
+                    yield block(size)
+        if given % step:
+            stats.append(self.canceller.stats)
+        keep(hold.held())
+        while out.count:
+            yield block(min(out.count, size))
+
+    def _pieces(self, first: int) -> Generator[tuple[np.ndarray, np.ndarray], None, None]:
+        """Yield `first` frames of both ends, and then the rest in pieces that each lie within a step."""
+        rate, latency, step = self._mic.rate, self.canceller.latency_samples, self._step
+        position, piped = -self._lead, self._far.piped or self._mic.piped
+        with Reader(self._far, rate) as far_reader, Reader(self._mic, rate, position) as mic_reader:
+            shifted = ShiftedReader(far_reader, len(self._far.channels), rate, self._shifts, position)
+
+            def read(count: int, least: int) -> tuple[np.ndarray, np.ndarray]:
                 """The far end stops with the microphone, and no more than `latency` comes after that."""
                 nonlocal position
-                mic = mic_reader.read(count)
-                left = mic_reader.frames_given - position if mic_reader.ended else count
-                far = shifted.read(heard := min(max(left, 0), count))
-                position += count
-                if heard < count:
-                    far = np.pad(far, ((0, count - heard), (0, 0)))
-                return far[: max(left + latency, 0)], mic[: max(left + latency, 0)]
+                mic = mic_reader.read_some(count, least)
+                far = shifted.read(len(mic))
+                if len(mic) < least:
+                    count = min(count, mic_reader.frames_given + latency - position)
+                    far, mic = (np.pad(end, ((0, max(count - len(end), 0)), (0, 0))) for end in (far, mic))
+                position += len(mic)
+                return far, mic
 
-            # The engine runs `latency` ahead of its output, and that much input waits for the next block.
-            far, mic = read(lead + latency)
-            self.canceller.process(far, mic)
-            while len((new := read(step * steps))[0]):
-                waiting, count = (far[len(far) - latency :], mic[len(mic) - latency :]), len(new[0])
-                far, mic = (np.concatenate(parts) for parts in zip(waiting, new, strict=True))
-                out, stats = self._cancel(*new, step)
-                write(out)
-                self.frames += count
-                yield Block(far[:count], mic[:count], out, stats, self.frames, step)
+            yield read(first, first)
+            while True:
+                count = step - (position - latency) % step if piped else step * _STEPS_PER_BLOCK
+                far, mic = read(count, 1 if piped else count)
+                if not len(mic):
+                    break
+                for start in range(0, len(mic), step):
+                    yield far[start : start + step], mic[start : start + step]
             self.bad_samples = far_reader.bad_samples + mic_reader.bad_samples
             self.losses = tuple(reader.losses for reader in (far_reader, mic_reader) if reader.losses.places)
-
-    def _cancel(self, far: np.ndarray, mic: np.ndarray, step: int) -> tuple[np.ndarray, "list[Stats]"]:
-        out, stats = np.empty_like(mic), []
-        for start in range(0, len(mic), step):
-            part = slice(start, start + step)
-            out[part] = self.canceller.process(far[part], mic[part])
-            stats.append(self.canceller.stats)
-        return out, stats
-
-
-def _joined(blocks: list[Block]) -> Block:
-    far, mic, out = (np.concatenate([getattr(b, name) for b in blocks]) for name in ("far", "mic", "out"))
-    stats = [now for block in blocks for now in block.stats]
-    return Block(far, mic, out, stats, blocks[-1].end, blocks[-1].step)

@@ -2,5 +2,5 @@
 
 `lifetime` is where it starts.
 
-May import: live, calls, engine, engine.stages.resampler
+May import: live, calls, engine, engine.hindsight, engine.stages.resampler
 """

@@ -16,6 +16,7 @@ from echocancel.calls.monitor import Monitor
 from echocancel.calls.recorder import Recorder
 from echocancel.calls.session_files import Session
 from echocancel.calls.session_folder import SessionFolder
+from echocancel.engine.hindsight.first_echo import FirstEchoHold
 from echocancel.engine.resume import settings_of
 from echocancel.live import pulse
 from echocancel.live.audio.device_plan import DevicePlan, make_engine, plan_devices
@@ -40,6 +41,7 @@ class CleaningLoop:
         self._config, self._host = config, host
         plan = plan_devices(config)
         self._engine, self._start_state = make_engine(config, plan)
+        self._first_echo = FirstEchoHold(self._engine, config.holds_first_echo)
         if config.virtual_mic:
             cleanup.enter_context(
                 pulse.virtual_microphone(self._engine.sample_rate, self._engine.mic_channels)
@@ -95,17 +97,17 @@ class CleaningLoop:
         if self._frames == 0:
             self._start_recording()
             self._announce()
-        out = self._engine.process(far, mic)
+        newest, out = self._first_echo.process(far, mic)
         if self._streams.outlet is not None:
-            self._streams.outlet.push(out)
+            self._streams.outlet.push(newest)
         self._frames += len(mic)
-        stats = self._engine.stats
-        self._levels.update(far, mic, out)
+        stats = self._first_echo.stats
+        self._levels.update(far, mic, newest)
         if self._recorder is not None:
             self._recorder.write(far.copy(), mic.copy(), out.copy())
         self._monitor.note(self._engine, mic.copy())
         if self._host.backlog >= _MAX_BACKLOG:
-            self._unsent_frames += len(mic)
+            self._unsent_frames += len(out)
             return
         self._host.send(
             "audio",
@@ -127,7 +129,8 @@ class CleaningLoop:
     def _start_recording(self) -> None:
         """It starts only once audio flows, so devices that fail to open leave no empty recording."""
         if self._config.record is not None:
-            session = Session(self._engine, settings_of(self._engine), self._start_state)
+            holds = self._config.holds_first_echo
+            session = Session(self._engine, settings_of(self._engine), self._start_state, holds=holds)
             self._recorder = Recorder(session, SessionFolder(Path(self._config.record), self._log), self._log)
 
     def _announce(self) -> None:
@@ -150,8 +153,7 @@ class CleaningLoop:
             if self._config.state is not None:
                 engine.save(self._config.state)
         finally:
-            lag = engine.latency_samples
-            tail = engine.process(silence(lag, engine.far_channels), silence(lag, engine.mic_channels))
+            tail = self._first_echo.finish()
             self._host.send("tail", tail.tobytes())
             if self._recorder is not None:
                 self._recorder.write(silence(0, engine.far_channels), silence(0, engine.mic_channels), tail)

@@ -101,6 +101,7 @@ class LiveCanceller:
             record=None if record is None else os.fspath(record),
             name=_text(name),
             logs_faults=True,
+            holds_first_echo=True,
             plays_into_far=True,
         )
         self._connection = Connection(config)

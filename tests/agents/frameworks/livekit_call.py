@@ -14,7 +14,7 @@ from livekit import rtc
 from livekit.rtc._utils import RingQueue
 
 from tests.agents.frameworks.virtual_time import now, until
-from tests.agents.speakerphone import Ear, Speakerphone, pieces
+from tests.agents.speakerphone import Ear, Speakerphone, pcm, pieces, samples
 
 RATE = 24000
 TICK_SECONDS, TICK_PHASE = 0.01, 0.0063  # the source's ticks fall between the adapter's
@@ -39,7 +39,7 @@ class PacedSource(Source):
 
     async def capture_frame(self, frame):
         self._empty_at = max(self._empty_at, now()) + frame.duration
-        self.blocks += pieces(bytes(frame.data), 2 * self.num_channels * RATE // 100)
+        self.blocks += pieces(bytes(frame.data), 2 * self.num_channels * self.sample_rate // 100)
         while len(self.blocks) > self._most_blocks:
             self.ticked.clear()
             await self.ticked.wait()
@@ -66,7 +66,7 @@ class Call(rtc.Room):
             rtc.ParticipantKind.PARTICIPANT_KIND_STANDARD,
             0,
         )
-        self.remote_participants, self._output, self._delivery = {"caller": self._caller}, None, None
+        self.remote_participants, self._outputs, self._delivery = {"caller": self._caller}, [], None
         self._publish()
 
     def isconnected(self):
@@ -87,16 +87,18 @@ class Call(rtc.Room):
         self.emit("track_subscribed", self._publication.track, self._publication, self._caller)
 
     def _make_output(self, *args, **keywords):
-        self._output = PacedSource(*args, **keywords)
-        return self._output
+        self._outputs.append(PacedSource(*args, **keywords))
+        return self._outputs[-1]
 
     async def _play(self):
         for tick in itertools.count():
             await until(sent := TICK_PHASE + tick * TICK_SECONDS)
-            if self._output:
-                if self._output.blocks:
-                    self.phone.play(self._output.blocks.pop(0), sent, self._output.num_channels)
-                self._output.ticked.set()
+            for output in self._outputs:
+                if output.blocks and output.sample_rate == RATE:
+                    self.phone.play(output.blocks.pop(0), sent, output.num_channels)
+                elif output.blocks:  # background audio, at twice the rate
+                    self.phone.mix(pcm(samples(output.blocks.pop(0))[::2]), sent)
+                output.ticked.set()
 
     async def _talk(self):
         loop = asyncio.get_running_loop()

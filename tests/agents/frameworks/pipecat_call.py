@@ -1,6 +1,7 @@
 """A real Pipecat pipeline that follows a script."""
 
 import asyncio
+from collections import defaultdict
 
 from pipecat.frames import frames
 from pipecat.pipeline.pipeline import Pipeline
@@ -15,12 +16,13 @@ from tests.agents.speakerphone import Ear, words
 class Listener(FrameProcessor):
     def __init__(self):
         super().__init__()
-        self.ear = Ear()
+        self.ear, self.ears = Ear(), defaultdict(Ear)
 
     async def process_frame(self, frame, direction):
         await super().process_frame(frame, direction)
         if isinstance(frame, frames.InputAudioRawFrame):
             self.ear.hear(now(), frame.audio)
+            self.ears[getattr(frame, "user_id", None)].hear(now(), frame.audio)
         await self.push_frame(frame, direction)
 
 

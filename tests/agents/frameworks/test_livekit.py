@@ -20,7 +20,7 @@ from tests.signals import ratio_db, voice
 require("livekit.agents")
 
 from livekit import rtc
-from livekit.agents import Agent, AgentSession
+from livekit.agents import Agent, AgentSession, BackgroundAudioPlayer
 from livekit.agents.cli.tcp_console import TcpAudioOutput
 from livekit.agents.voice.room_io import AudioInputOptions, AudioOutputOptions, RoomOptions
 from livekit.agents.voice.room_io._pre_connect_audio import PreConnectAudioHandler
@@ -71,11 +71,15 @@ def resume(session, _):
     session.output.audio.resume()
 
 
-def hold_call(seconds, script, echo=None, *, tap=True, agent=None, channels=1, gain=False, **network):
+def hold_call(
+    seconds, script, echo=None, *, tap=True, agent=None, channels=1, gain=False, selector=False, **network
+):
     """Call each of the script's steps at its time, with the session and the room. Return the room."""
     echo = echo or EchoProcessor(suppression="off")
     options = RoomOptions(
-        audio_input=AudioInputOptions(noise_cancellation=echo, auto_gain_control=gain),
+        audio_input=AudioInputOptions(
+            noise_cancellation=(lambda _: echo) if selector else echo, auto_gain_control=gain
+        ),
         audio_output=AudioOutputOptions(num_channels=channels),
     )
 
@@ -171,7 +175,8 @@ def test_the_switch_passes_the_microphone_untouched_and_then_cancels_at_once():
 
 def test_gain_control_takes_the_frames_around_a_loss(caplog):
     room = hold_call(3, [(0.3, say(3))], gain=True, lost=[(1, 1.4)])
-    assert min(len(data) for _, data in room.heard.parts) == 2 * RATE // 100
+    assert min(len(data) for _, data in room.heard.parts) == 0
+    assert len(room.heard.between()) == len(room.raw.between())
     assert not [record for record in caplog.records if record.levelname == "ERROR"]
 
 
@@ -201,23 +206,55 @@ def test_a_missing_tap_is_logged_with_the_line_to_add(caplog):
     assert ["= echo.playback_tap(session.output.audio)" in line for line in logged(caplog)] == [True]
 
 
-@pytest.mark.parametrize("taps_first", [False, True])
-def test_a_greeting_in_on_enter_needs_the_tap_before_it_and_the_log_says_so(taps_first, caplog):
+@pytest.mark.parametrize("first_word", [0, 0.3])
+@pytest.mark.parametrize("taps_twice", [False, True])
+def test_a_greeting_in_on_enter_is_cancelled(first_word, taps_twice, caplog):
     echo = EchoProcessor(suppression="off")
 
     class Greeter(Agent):
         async def on_enter(self):
-            if taps_first:
+            if taps_twice:
                 self.session.output.audio = echo.playback_tap(self.session.output.audio)
-            self.session.say("Words.", audio=late_words())
+            self.session.say("Words.", audio=greeting())
 
-    async def late_words():
-        await until(0.3)
-        yield frame_of(words(4))
+    async def greeting():
+        await until(first_word)
+        yield frame_of(words(3.5))
 
-    room = hold_call(4, [], echo, agent=Greeter(instructions=""))
-    assert (removed(room, 3, 4) > GONE_DB) == taps_first
-    assert ["start on_enter with" in line for line in logged(caplog)] == [True] * (not taps_first)
+    room = hold_call(6, [(4.305, say(3))], echo, agent=Greeter(instructions=""))
+    assert min(removed(room, 2.5, 3.5), removed(room, 4.5, 5.5)) > GONE_DB
+    assert not logged(caplog)
+
+
+def test_background_audio_is_cancelled_alone_and_under_speech(caplog):
+    started = []
+
+    def start(session, room):
+        player = BackgroundAudioPlayer(ambient_sound=synthesis(words(12, 48000, 3), rate=48000))
+        started.append(asyncio.create_task(player.start(room=room, agent_session=session)))
+
+    room = hold_call(11, [(0.1, start), (4, say(4))], EchoProcessor())
+    assert room.raw.between(1, 4).std() > 0.02
+    assert min(removed(room, time, time + 2) for time in (1, 4, 6, 8.5)) > 30
+    assert not logged(caplog)
+
+
+def test_a_change_of_track_under_a_selector_does_not_end_the_recording(tmp_path, caplog):
+    caplog.set_level(logging.INFO, "echocancel")
+    script = [(0.3, say(4)), (2, lambda _, room: room.reconnect())]
+    hold_call(4, script, EchoProcessor(record=tmp_path), selector=True, gain=True, lost=[(1.9, 2.1)])
+    assert sf.info(tmp_path / "out.wav").duration == pytest.approx(4, abs=0.15)
+    assert ["the call has ended" in line for line in logged(caplog)] == [True]
+
+
+def test_words_that_are_held_for_a_moment_reach_the_agent_whole():
+    def unplug_and_speak(_, room):
+        room.phone._path[:] = 0
+        room.phone.say(2, 1.5)
+
+    room = hold_call(4, [(0.1, unplug_and_speak), (0.3, say(4))], EchoProcessor())
+    assert not min(len(data) for _, data in room.heard.parts)
+    assert ratio_db(room.raw.between()[:-480], room.raw.between()[:-480] - room.heard.between()[480:]) > 20
 
 
 @pytest.mark.parametrize("rate", [RATE, 48000])

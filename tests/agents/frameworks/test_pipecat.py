@@ -152,11 +152,21 @@ def test_a_second_turn_is_cancelled_over_a_websocket(network, caplog):
     assert not logged(caplog)
 
 
-@pytest.mark.parametrize("rates", [(8000, 8000), (16000, 24000)])
-def test_a_twilio_call_is_cancelled_at_any_pipeline_rate(rates):
-    caller = Twilio(7)
-    heard = hold_call(caller, turn(0.3, 3) + turn(4, 3), rates=rates)
-    assert lowered_db(caller.raw, heard, 5.5, 6.8) > GONE_DB
+@pytest.mark.parametrize(
+    ("rates", "params"),
+    [
+        ((8000, 8000), {}),
+        ((16000, 24000), {}),
+        ((16000, 24000), {"audio_in_sample_rate": 8000, "audio_out_sample_rate": 8000}),
+        ((8000, 8000), {"audio_out_sample_rate": 44100}),
+    ],
+    ids=str,
+)
+def test_a_twilio_call_is_cancelled_from_a_turns_first_word_wherever_its_rates_are_set(rates, params, caplog):
+    caller = Twilio(10)
+    heard = hold_call(caller, turn(0.3, 3) + turn(4, 2.51) + turn(7.513, 3), rates=rates, **params)
+    assert min(lowered_db(caller.raw, heard, time, time + 1) for time in (4.2, 7.7)) > GONE_DB
+    assert not logged(caplog)
 
 
 @pytest.mark.parametrize("chunk_ms", [40, 500])
@@ -220,10 +230,11 @@ def test_a_failing_engine_gives_silence_and_an_error_and_then_recovers(caplog, m
     process = Microphones.process
     monkeypatch.setattr(Microphones, "process", lambda *args: 1 / 0 if 3 < now() < 3.5 else process(*args))
     caller = Browser(5)
-    heard = hold_call(caller, turn(0.3, 6))
+    heard = hold_call(caller, turn(0.3, 6), echo := EchoFilter(suppression="off"))
     assert len(heard.between(3.01, 3.49)) and not heard.between(3.01, 3.49).any()
     assert heard.between(3.6, 4.5).any() and lowered_db(caller.raw, heard, 3.6, 4.5) > GONE_DB
     assert ["division by zero" in line for line in logged(caplog)] == [True]
+    assert [found["code"] for found in echo.summary()["warnings"]] == ["missing_audio"]
 
 
 def test_the_end_of_a_call_logs_its_summary_once_and_leaves_its_files(caplog, tmp_path):
@@ -243,16 +254,17 @@ def test_a_tap_left_out_of_the_pipeline_is_logged_with_the_line_to_add(caplog):
     assert ["transport.output(), echo.playback_tap()" in line for line in logged(caplog)] == [True]
 
 
-def test_a_microphone_at_another_rate_than_the_transports_is_logged(caplog):
-    hold_call(Browser(1), [], rates=(48000, 24000))
-    assert ["audio_in_sample_rate" in line for line in logged(caplog)] == [True]
+def test_a_microphone_at_another_rate_than_the_transports_is_cancelled():
+    caller = Browser(4)
+    heard = hold_call(caller, turn(0.3, 4), rates=(48000, 24000))
+    assert lowered_db(caller.raw, heard, 3, 4) > GONE_DB
 
 
-def test_audio_for_a_second_destination_is_logged(caplog):
-    music = frames.OutputAudioRawFrame(words(1), 24000, 1)
+def test_a_second_destination_shares_a_websockets_one_track():
+    caller, music = Browser(6), frames.OutputAudioRawFrame(words(1, seed=1), 24000, 1)
     music.transport_destination = "music"
-    hold_call(Browser(2), [*turn(0.3, 3), (1, music)], audio_out_destinations=["music"])
-    assert ["one output destination" in line for line in logged(caplog)] == [True]
+    heard = hold_call(caller, [*turn(0.3, 5), (3, music)], audio_out_destinations=["music"])
+    assert lowered_db(caller.raw, heard, 3, 5.5) > GONE_DB
 
 
 def test_mistakes_are_refused_when_the_filter_is_made():

@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 
 from tests.agents.frameworks.virtual_time import now, require, run, until
 from tests.agents.server import GONE_DB, logged
-from tests.agents.speakerphone import Ear, lowered_db, pcm, samples
+from tests.agents.speakerphone import Ear, lowered_db, pcm, samples, words
 from tests.signals import noise
 
 require("pipecat")
@@ -34,24 +34,25 @@ class Device:
     def __init__(self, seconds, *, buffer=0.01, connected=0, clears=False, room=(0.3,)):
         self.room = room
         self.seconds, self.buffer, self.connected, self.clears = seconds, buffer, connected, clears
-        self.sound, self.end, self.raw = np.zeros((seconds + 10) * RATE), 0, Ear()
+        self.sound, self.ends, self.raw = np.zeros((seconds + 10) * RATE), {}, Ear()
 
     async def write(self, frame):
         if now() < self.connected:
             return False
-        start = max(self.end, round(now() * RATE) + AIR)
-        self.end = start + frame.num_frames
-        self.sound[start : self.end] = samples(frame.audio)
-        await until((self.end - AIR) / RATE - self.buffer)
+        track = frame.transport_destination
+        start = max(self.ends.get(track, 0), round(now() * RATE) + AIR)
+        self.ends[track] = end = start + frame.num_frames
+        self.sound[start:end] += samples(frame.audio)
+        await until((end - AIR) / RATE - self.buffer)
         return True
 
     def interrupt(self):
         if self.clears:
-            self.end = round(now() * RATE) + AIR
-            self.sound[self.end :] = 0
+            self.ends = {}
+            self.sound[round(now() * RATE) + AIR :] = 0
 
     async def listen(self, push, users):
-        """`users` gives the participants who send a packet at each time. Only the first has an echo."""
+        """`users` gives the participants who send a packet at each time. Only "other" has no echo."""
         hiss, ringing = (
             noise(np.random.default_rng(0), len(self.sound), -70),
             np.zeros(max(len(self.room) - 1, 1)),
@@ -60,7 +61,8 @@ class Device:
             await until(stop / RATE + 0.001)
             echo, ringing = lfilter(self.room, [1, -0.5], self.sound[stop - PACKET : stop], zi=ringing)
             self.raw.hear(now(), packet := pcm(echo + hiss[stop - PACKET : stop]))
-            for user, audio in zip(users(now()), (packet, bytes(len(packet))), strict=False):
+            for user in users(now()):
+                audio = bytes(len(packet)) if user == "other" else packet
                 await push(
                     frames.UserAudioRawFrame(user_id=user, audio=audio, sample_rate=RATE, num_channels=1)
                 )
@@ -109,13 +111,16 @@ class OwnOutput(FrameProcessor):
             await self.push_frame(chunk)
 
 
-def hold_call(device, script, *, chunk_ms=40, users=lambda _: ["caller"], output=None, nested=False):
+def hold_call(
+    device, script, *, chunk_ms=40, users=lambda _: ["caller"], output=None, nested=False, **settings
+):
     """Return what the agent heard, and the filter."""
-    echo, listener = EchoFilter(suppression="off"), Listener()
+    echo, listener = EchoFilter(suppression="off", **settings), Listener()
     params = TransportParams(
         audio_in_enabled=True,
         audio_out_enabled=True,
         audio_in_filter=echo,
+        audio_out_destinations=["music"],
         audio_out_10ms_chunks=chunk_ms // 10,
     )
 
@@ -128,6 +133,7 @@ def hold_call(device, script, *, chunk_ms=40, users=lambda _: ["caller"], output
         await listening
 
     run(call())
+    device.heard_of = listener.ears
     return listener.ear, echo
 
 
@@ -171,18 +177,34 @@ def test_audio_that_the_transport_refuses_does_not_delay_the_next_turn():
     assert lowered_db(device.raw, heard, 3, 4) > GONE_DB
 
 
-def test_two_participants_keep_their_own_audio_and_the_log_names_the_setting(caplog):
-    device = Device(9)
-    heard, _ = hold_call(device, turn(0.3, 9), users=lambda time: ["caller", "other"][: 1 + (3 < time < 5)])
-    both = [data for time, data in heard.parts if 3.1 < time < 4.9]
-    assert both[::2] == [data for time, data in device.raw.parts if 3.1 < time < 4.9]
-    assert not any(b"".join(both[1::2]))
-    assert ["audio_in_user_tracks=False" in line for line in logged(caplog)] == [True]
-    assert lowered_db(device.raw, heard, 7, 8.8) > GONE_DB
+@pytest.mark.parametrize("first", ["caller", "other"])
+def test_each_participant_gets_a_canceller_and_a_recording(first, caplog, tmp_path):
+    device = Device(7)
+    hold_call(
+        device, turn(0.3, 7), users=lambda time: ["caller", "other"] if time > 2 else [first], record=tmp_path
+    )
+    assert lowered_db(device.raw, device.heard_of["caller"], 5.5, 6.8) > GONE_DB
+    assert not device.heard_of["other"].between().any()
+    assert len(list(tmp_path.glob("**/mic.wav"))) == 2
+    assert not logged(caplog)
 
 
-def test_a_caller_who_comes_back_under_a_new_id_is_one_participant(caplog):
-    device = Device(4)
-    heard, _ = hold_call(device, turn(0.3, 4), users=lambda time: ["first" if time < 3 else "second"])
-    assert lowered_db(device.raw, heard, 3, 4) > GONE_DB
+def test_participants_beyond_the_limit_are_passed_on_and_named_in_the_summary():
+    _, echo = hold_call(device := Device(1), [], users=lambda _: map(str, range(17)))
+    assert [found["code"] for found in echo.summary()["warnings"]] == ["echo_left"]
+    assert np.array_equal(device.heard_of["16"].between(), device.raw.between())
+
+
+def test_a_caller_who_comes_back_under_a_new_id_keeps_the_room(caplog):
+    device = Device(6)
+    hold_call(device, turn(0.3, 6), users=lambda time: ["first"] * (time < 3) + ["second"] * (time > 4.5))
+    assert lowered_db(device.raw, device.heard_of["second"], 4.5, 5.2) > GONE_DB
+    assert not logged(caplog)
+
+
+def test_a_second_destination_that_plays_at_the_same_time_is_cancelled(caplog):
+    device, music = Device(6), frames.OutputAudioRawFrame(words(3, seed=1), RATE, 1)
+    music.transport_destination = "music"
+    heard, _ = hold_call(device, [*turn(0.3, 4), (3, music)])
+    assert min(lowered_db(device.raw, heard, time, time + 1) for time in (3, 4.5)) > GONE_DB
     assert not logged(caplog)

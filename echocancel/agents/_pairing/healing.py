@@ -6,7 +6,7 @@ be late again in every turn, so that is left to the hold and its warning.
 
 import numpy as np
 
-from echocancel.agents._hold import MAX_HOLD_MS
+from echocancel.agents._pairing.hold import MAX_HOLD_MS
 from echocancel.engine import EchoCanceller, Stats
 from echocancel.engine.canceller import new_catching_up
 from echocancel.engine.reach.catching_up import Ahead, CatchingUp

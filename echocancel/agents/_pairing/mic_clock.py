@@ -102,14 +102,8 @@ class MicClock:
 
     def place(self, audio: np.ndarray, seconds: float, now: float) -> Packet:
         """Give a packet its place. Later calls settle one that is returned in doubt."""
-        packet = Packet(audio, seconds, now, self._counted)
-        self._counted += seconds
-        early = self._least - (now - self._counted)
-        if early > seconds / 3:  # a backlog that clears at twice the pace gains a half
-            self._note_rush(early, now)
-        else:
-            self._placed, self.rushing_since = self._placed + 1, None
-        if not self._doubted and -early <= seconds / 3:  # It is on time, as most are.
+        packet = self._count(audio, seconds, now, makes_up_for_loss=True)
+        if not self._doubted and packet.offset - self._least <= seconds / 3:  # It is on time, as most are.
             self._settle(packet)
             return packet
         self._doubted.append(packet)
@@ -119,6 +113,26 @@ class MicClock:
             for later in self._doubted:
                 later.start += lost
             self._settle(self._doubted.popleft())
+        return packet
+
+    def place_after(self, lost: float, audio: np.ndarray, seconds: float, now: float) -> Packet:
+        """Place a packet before which `lost` seconds are known to be missing. It is never in doubt."""
+        while self._doubted:
+            self._settle(self._doubted.popleft())
+        self._counted += lost
+        self.lost_seconds += lost
+        packet = self._count(audio, seconds, now, makes_up_for_loss=False)
+        self._settle(packet)
+        return packet
+
+    def _count(self, audio: np.ndarray, seconds: float, now: float, makes_up_for_loss: bool) -> Packet:
+        packet = Packet(audio, seconds, now, self._counted)
+        self._counted += seconds
+        early = self._least - (now - self._counted)
+        if early > seconds / 3:  # a backlog that clears at twice the pace gains a half
+            self._note_rush(early if makes_up_for_loss else 0.0, now)
+        else:
+            self._placed, self.rushing_since = self._placed + 1, None
         return packet
 
     def _note_rush(self, early: float, now: float) -> None:

@@ -1,0 +1,170 @@
+"""Holds a new sound back while it may be a call's first echo, and then releases it or removes it.
+
+The canceller alone says whether there is an echo, which takes it 0.1 to 0.6 s. This only decides how long
+that is worth waiting for: most voices are plainly unlike the far end after 0.1 s, and are released then.
+Nothing is held while the far end is silent, or its echo is known.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from echocancel._stats import Stats
+from echocancel.engine.canceller import EchoCanceller, process_floats
+from echocancel.engine.hindsight.likeness import FRAME_SECONDS, HOP_SECONDS, coherence, harmonics_of, likeness
+from echocancel.engine.stages.onsets import STEPS_PER_SECOND, Onsets
+
+_REVIEW_STEPS = 2
+# After so many steps, a sound is held on only if it is this like the far end. On synthetic calls, two thirds
+# of the voices fall short within 0.1 s, and 99 in 100 by 0.32 s. Of echoes that the canceller has not found
+# by then, only a few through the GSM codec do.
+_LEAST_LIKENESS = {6: 0.15, 10: 0.145, 16: 0.14, 24: 0.13, 32: 0.13, 44: 0.13}
+_LEAST_COHERENCE = {24: 25.0, 32: 55.0, 44: 55.0}
+_MOST_STEPS = 70
+_SETTLING_STEPS = 24  # after the verdict, until the suppressor has the echo under control
+# Output that is less like the far end at the echo's own delay, over these hops, is mostly a voice and stays.
+_ECHO_LIKENESS, _JUDGED_HOPS = 0.09, 15
+_DELAY_ERROR_HOPS = 2
+_LEAD_SECONDS = FRAME_SECONDS / 2 + 1 / STEPS_PER_SECOND  # puts the middle of the first frame on the onset
+_LONGEST_SECONDS = (_MOST_STEPS + _SETTLING_STEPS) / STEPS_PER_SECOND + _LEAD_SECONDS
+_BACKGROUND_SECONDS, _PIECES = 0.2, 8  # The quietest piece of this much output is taken for the background.
+_FADE_SECONDS = 0.005
+
+
+class FirstEchoHold:
+    """Stands in for a canceller's `process`. Audio is float32 (frames, channels)."""
+
+    __slots__ = (
+        "_background_bytes",
+        "_found_at",
+        "_frame_bytes",
+        "_held",
+        "_onsets",
+        "_past",
+        "_review_frames",
+        "_steps",
+        "_until_review",
+        "canceller",
+    )  # fmt: skip
+
+    def __init__(self, canceller: EchoCanceller, wanted: bool = True) -> None:
+        self.canceller, rate = canceller, canceller.sample_rate
+        self._onsets = None
+        # The line profile promises to add no latency, and with no suppression only the filter may act.
+        if wanted and canceller.profile == "room" and canceller.suppression != "off":
+            channels = canceller.far_channels, canceller.mic_channels
+            self._onsets = Onsets(rate, *channels, canceller.max_delay_ms / 1000, _LONGEST_SECONDS)
+        self._frame_bytes = canceller.mic_channels * np.dtype(np.float32).itemsize
+        self._background_bytes = round(_BACKGROUND_SECONDS * rate / _PIECES) * _PIECES * self._frame_bytes
+        self._past = bytearray(self._background_bytes)  # the newest output that was released
+        self._held = list[np.ndarray]()
+        self._review_frames = round(_REVIEW_STEPS * rate / STEPS_PER_SECOND)
+        self._until_review = self._steps = 0  # The first is 0 unless a sound is being held.
+        self._found_at: int | None = None  # the step at which its echo was found
+
+    def process(self, far: np.ndarray, mic: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the canceller's own output, and then as much of the mended output as need not wait."""
+        if self._onsets is None:
+            return (out := process_floats(self.canceller, far, mic)), out
+        outs, released = list[np.ndarray](), list[np.ndarray]()
+        while len(mic) or not outs:
+            frames = min(self._until_review or len(mic), len(mic))
+            onset = self._onsets.watch(far[:frames], mic[:frames])
+            frames = onset or frames
+            outs.append(out := process_floats(self.canceller, far[:frames], mic[:frames]))
+            far, mic = far[frames:], mic[frames:]
+            if self._until_review:
+                self._held.append(out)
+                self._until_review -= frames
+                released += [] if self._until_review else self._review(self._onsets)
+                continue
+            released.append(self._release(out))
+            # The output lags by 20 ms, so none of the new sound has come out yet.
+            if onset and self.canceller.stats.status in ("idle", "searching", "no_echo"):
+                self._until_review, self._steps, self._found_at = self._review_frames, 0, None
+        return _joined(outs, out), _joined(released, out)
+
+    @property
+    def is_holding(self) -> bool:
+        return self._until_review > 0
+
+    @property
+    def stats(self) -> Stats:
+        """The canceller's, in which a sound that is held does not count as a voice yet."""
+        stats = self.canceller.stats
+        return replace(stats, near_active=False, near_probability=0.0) if self.is_holding else stats
+
+    def finish(self) -> np.ndarray:
+        """End the call, and return all that is held, with what the canceller's own latency holds."""
+        canceller = self.canceller
+        far, mic = (
+            np.zeros((canceller.latency_samples, channels), np.float32)
+            for channels in (canceller.far_channels, canceller.mic_channels)
+        )
+        return np.concatenate([self.process(far, mic)[1], self.held()])
+
+    def held(self) -> np.ndarray:
+        """Return what is waiting for a verdict, as it stands. It goes on waiting."""
+        return np.concatenate([np.zeros((0, self.canceller.mic_channels), np.float32), *self._held])
+
+    def _release(self, out: np.ndarray) -> np.ndarray:
+        self._past += out[-self._background_bytes // self._frame_bytes :].data
+        del self._past[: -self._background_bytes]
+        return out
+
+    def _review(self, onsets: Onsets) -> list[np.ndarray]:
+        self._steps += _REVIEW_STEPS
+        stats = self.canceller.stats
+        if self._found_at is None and stats.status == "cancelling":
+            self._found_at = self._steps
+        if self._found_at is None:
+            waits = self._steps < _MOST_STEPS and self._may_be_echo(onsets)
+        else:
+            waits = self._steps < self._found_at + _SETTLING_STEPS
+        if waits:
+            self._until_review = self._review_frames
+            return []
+        out, self._held = self.held(), []
+        if stats.status == "cancelling":
+            out += self._echo_share(onsets, out, stats.delay_ms or 0) * (self._background_for(out) - out)
+        return [self._release(out)]
+
+    def _may_be_echo(self, onsets: Onsets) -> bool:
+        if self._steps not in _LEAST_LIKENESS:
+            return True
+        seconds = self._steps / STEPS_PER_SECOND + _LEAD_SECONDS
+        far, mic = onsets.last(seconds + self.canceller.max_delay_ms / 1000, seconds)
+        alike = likeness(*(harmonics_of(end, onsets.rate).shapes for end in (mic, far))).mean(axis=1)
+        if alike.max() < _LEAST_LIKENESS[self._steps]:
+            return False
+        if self._steps not in _LEAST_COHERENCE:
+            return True
+        start = max(len(far) - len(mic) - round(alike.argmax() * HOP_SECONDS * onsets.rate), 0)
+        return coherence(mic, far[start : start + len(mic)], onsets.rate) >= _LEAST_COHERENCE[self._steps]
+
+    def _echo_share(self, onsets: Onsets, out: np.ndarray, delay_ms: float) -> np.ndarray:
+        """Return 1 for each frame in which the canceller has let echo through, and 0 where it is a voice."""
+        rate = self.canceller.sample_rate
+        delay = delay_ms / 1000 + self.canceller.latency_samples / rate
+        played = onsets.last(len(out) / rate + delay + _DELAY_ERROR_HOPS * HOP_SECONDS, 0)[0]
+        sound = harmonics_of(out.mean(axis=1), rate)
+        alike = likeness(sound.shapes, harmonics_of(played, onsets.rate).shapes)[-2 * _DELAY_ERROR_HOPS - 1 :]
+        excess = (alike[(alike * sound.powers).sum(axis=1).argmax()] - _ECHO_LIKENESS) * sound.powers
+        is_echo = np.convolve(excess, np.hanning(_JUDGED_HOPS))[_JUDGED_HOPS // 2 :][: len(excess)] > 0
+        middles = len(out) - (FRAME_SECONDS / 2 + HOP_SECONDS * np.arange(len(excess))[::-1]) * rate
+        frames = np.arange(len(out))
+        fade = np.minimum(np.minimum(frames, frames[::-1]) / (_FADE_SECONDS * rate), 1)
+        return (fade * np.interp(frames, middles, is_echo)).astype(np.float32)[:, None]
+
+    def _background_for(self, out: np.ndarray) -> np.ndarray:
+        """Comfort noise with the spectrum and the level of the background."""
+        pieces = np.frombuffer(bytes(self._past), np.float32).reshape(_PIECES, -1, out.shape[1])
+        quietest = pieces[pieces.var(axis=1).sum(axis=1).argmin()]
+        spectrum = np.fft.rfft(quietest - quietest.mean(axis=0), len(out), axis=0)
+        phases = np.exp(2j * np.pi * np.random.default_rng(0).random((len(spectrum), 1)))
+        noise = np.fft.irfft(spectrum * phases, len(out), axis=0) * np.sqrt(len(out) / len(quietest))
+        return (noise + quietest.mean(axis=0)).astype(np.float32)
+
+
+def _joined(parts: list[np.ndarray], example: np.ndarray) -> np.ndarray:
+    return parts[0] if len(parts) == 1 else np.concatenate([example[:0], *parts])
