@@ -2,6 +2,11 @@
 
 PROFILES = ("room", "line")
 SUPPRESSIONS = ("off", "gentle", "normal", "strong")
+# The engine's settings that a command takes as options.
+OPTIONS = (
+    "profile", "suppression", "noise_suppression", "keep_background", "gain_control", "tail_ms",
+    "max_delay_ms",
+)  # fmt: skip
 
 MIN_RATE, MAX_RATE = 8_000, 96_000
 MIN_PLAY_RATE, MAX_PLAY_RATE = 4_000, 384_000  # of audio that is converted on its way to the engine

@@ -59,7 +59,8 @@ def test_a_folder_imports_only_what_it_says(folder):
 
 def test_the_layers_run_one_way():
     ranks = {
-        "cli": 5,
+        "cli": 6,
+        "serving": 5,
         "files": 4,
         "live": 4,
         "agents": 4,

@@ -2,7 +2,7 @@
 
 Those files import NumPy and the rest inside their functions, so that `--help` does not wait.
 
-May import: files, files.cleaning.summary, formats, live, live.host, _native.library
+May import: files, files.cleaning.summary, formats, live, live.host, serving, _native.library
 """
 
 from typing import Annotated
@@ -16,6 +16,7 @@ from echocancel.cli.batch import batch
 from echocancel.cli.devices import devices
 from echocancel.cli.live import live
 from echocancel.cli.process import process
+from echocancel.cli.serve import serve
 
 __all__ = ["main"]
 
@@ -57,6 +58,7 @@ app.command()(process)
 app.command()(batch)
 app.command()(live)
 app.command()(devices)
+app.command()(serve)
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -2,11 +2,11 @@
 
 from dataclasses import fields
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from echocancel._limits import MAX_DELAY_MS, MAX_TAIL_MS, MIN_TAIL_MS, PROFILES, SUPPRESSIONS
+from echocancel._limits import MAX_DELAY_MS, MAX_TAIL_MS, MIN_TAIL_MS, OPTIONS, PROFILES, SUPPRESSIONS
 
 if TYPE_CHECKING:
     from echocancel.files.settings import Settings
@@ -105,6 +105,11 @@ HoldFirstEcho = Annotated[
 def path(text: str) -> Path:
     """A parser that keeps the file `./-` apart from `-`, the standard stream. `--help` shows its name."""
     return Path(text).absolute() if text != "-" and Path(text) == Path("-") else Path(text)
+
+
+def engine_settings(context: typer.Context) -> dict[str, Any]:
+    """The engine's options that were given."""
+    return {name: context.params[name] for name in OPTIONS if context.params[name] is not None}
 
 
 def file_settings(context: typer.Context) -> "Settings":

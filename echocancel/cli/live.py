@@ -19,6 +19,7 @@ def _option(metavar: str, text: str) -> Any:
 
 
 def live(
+    context: typer.Context,
     mic: Annotated[str | None, _option("DEV", "The microphone: a number or part of a name.")] = None,
     speaker: Annotated[str | None, _option("DEV", "The loudspeaker, chosen in the same way.")] = None,
     play: Annotated[
@@ -68,15 +69,6 @@ def live(
     from echocancel.live.config import DEFAULT_BUFFER_MS, LiveConfig
     from echocancel.live.host.file_session import FileSession
 
-    settings = {
-        "profile": profile,
-        "suppression": suppression,
-        "noise_suppression": noise_suppression,
-        "keep_background": keep_background,
-        "gain_control": gain_control,
-        "tail_ms": tail_ms,
-        "max_delay_ms": max_delay_ms,
-    }
     config = LiveConfig(
         sample_rate=rate,
         mic=mic,
@@ -86,7 +78,7 @@ def live(
         virtual_mic=virtual_mic,
         state=None if state is None else str(state),
         buffer_ms=DEFAULT_BUFFER_MS if buffer_ms is None else buffer_ms,
-        settings={name: value for name, value in settings.items() if value is not None},
+        settings=_options.engine_settings(context),
         seconds=seconds,
     )
     if play is None and (far_track is not None or raw is not None):

@@ -4,20 +4,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from echocancel._limits import OPTIONS
 from echocancel.formats.raw import RawFormat
 
 if TYPE_CHECKING:
     from echocancel.engine import EchoCanceller
-
-_ENGINE_SETTINGS = (
-    "profile",
-    "suppression",
-    "tail_ms",
-    "max_delay_ms",
-    "noise_suppression",
-    "keep_background",
-    "gain_control",
-)
 
 
 @dataclass(frozen=True)
@@ -60,7 +51,7 @@ class Settings:
             "far_channels": far_channels,
             "mic_channels": mic_channels,
         }
-        wanted |= {name: getattr(self, name) for name in _ENGINE_SETTINGS if getattr(self, name) is not None}
+        wanted |= {name: getattr(self, name) for name in OPTIONS if getattr(self, name) is not None}
         if state is None or not state.exists():
             return EchoCanceller(**wanted)
         return resume(state, wanted)
