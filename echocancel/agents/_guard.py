@@ -34,6 +34,8 @@ class Guard(Timeline):
     _where = "adapter"
 
     def __init__(self, source: str, tap_advice: str, jitter_ms: float, settings: dict[str, Any]) -> None:
+        if settings.get("beamform"):
+            raise ValueError("an adapter has no beamform, since a frame keeps its channels; use Timeline")
         self._log_source, self._tap_advice = source, tap_advice
         super().__init__(clock=loop_time, jitter_ms=jitter_ms, **settings)
         self.has_tap = False
@@ -41,10 +43,6 @@ class Guard(Timeline):
         self._logged_at: dict[str, float] = {}
         self._ended_at_seconds: float | None = None
         self._has_files = any(settings.get(name) is not None for name in ("record", "state"))
-
-    @property
-    def mic_channels(self) -> int:
-        return self._mic_channels
 
     @property
     def recording(self) -> str | None:

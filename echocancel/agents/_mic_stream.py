@@ -24,9 +24,9 @@ _NEW_COUNT_SECONDS = (
 class MicStream:
     __slots__ = (
         "_channels", "_clock", "_far_channels", "_form", "_healing", "_holds_filler", "_index",
-        "_is_real", "_kept", "_lost_earlier", "_monitor", "_owed_bytes", "_rate", "_ready", "_taken",
-        "_timestamps", "_waiting", "_waiting_frames", "far", "hold", "longest_wait_seconds",
-        "received_seconds",
+        "_is_real", "_kept", "_lost_earlier", "_monitor", "_out_frame_bytes", "_owed_bytes", "_rate",
+        "_ready", "_taken", "_timestamps", "_waiting", "_waiting_frames", "far", "hold",
+        "longest_wait_seconds", "received_seconds",
     )  # fmt: skip
 
     def __init__(self, far: FarMix, kept: KeptCanceller, monitor: Monitor) -> None:
@@ -50,6 +50,7 @@ class MicStream:
         self._holds_filler = False  # whether any of those is not real
         # Filler can push output out ahead of its turn, and no more is returned than has been given.
         self._ready, self._owed_bytes = b"", 0
+        self._out_frame_bytes = PCM.itemsize * self._kept.canceller.out_channels
 
     @property
     def lost_seconds(self) -> float:
@@ -161,7 +162,7 @@ class MicStream:
         if self._index is None or start > self._index + 1:  # a lone sample is only rounding
             self._bridge(start)
         far = self._read_far(len(mic))
-        self._owed_bytes += mic.nbytes
+        self._owed_bytes += len(mic) * self._out_frame_bytes
         self._keep_real(self._kept.process(far, mic), len(mic), True)
         canceller = self._kept.canceller
         if self._healing.search and (frames := self._healing.frames_behind(canceller, far, mic, self._ahead)):
@@ -208,6 +209,6 @@ class MicStream:
             self._holds_filler = not self._is_real.all()
             held = self._owed_bytes - len(self._ready) - out.nbytes
             self.longest_wait_seconds = max(
-                self.longest_wait_seconds, held / (PCM.itemsize * self._channels * self._rate)
+                self.longest_wait_seconds, held / (self._out_frame_bytes * self._rate)
             )
         self._ready += out.tobytes()

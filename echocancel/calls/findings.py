@@ -35,6 +35,10 @@ CODES: dict[str, tuple[str, dict[Where, str]]] = {
             " --far-channel and --mic-channel"
         },
     ),
+    "crosstalk": (
+        "each file holds the other's voice, so the far end was removed only where its own person speaks",
+        {"files": "to clean them both, use: echocancel tracks FAR MIC --out DIR"},
+    ),
     "too_short": (
         "the recording is too short to find an echo in",
         {"files": "give a few seconds or more, or start from a known room with --state"},

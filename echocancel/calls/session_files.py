@@ -25,6 +25,8 @@ class Shape(Protocol):
     @property
     def mic_channels(self) -> int: ...
     @property
+    def out_channels(self) -> int: ...
+    @property
     def latency_samples(self) -> int: ...
 
 
@@ -62,7 +64,7 @@ class SessionFiles:
                 self._inputs.append(create(folder / FAR, session.shape.far_channels, "f32le"))
                 self._inputs.append(create(folder / MIC, session.shape.mic_channels, session.mic_format))
                 self.replay_command = _write_replay(session, folder)
-            self._out = None if out is None else create(out, session.shape.mic_channels, session.mic_format)
+            self._out = None if out is None else create(out, session.shape.out_channels, session.mic_format)
             self._files = stack.pop_all()
 
     def write(self, far: np.ndarray, mic: np.ndarray, out: np.ndarray) -> None:

@@ -17,6 +17,7 @@ from echocancel.cli.devices import devices
 from echocancel.cli.live import live
 from echocancel.cli.process import process
 from echocancel.cli.serve import serve
+from echocancel.cli.tracks import tracks
 
 __all__ = ["main"]
 
@@ -56,6 +57,7 @@ def _program(
 
 app.command()(process)
 app.command()(batch)
+app.command()(tracks)
 app.command()(live)
 app.command()(devices)
 app.command()(serve)

@@ -1,5 +1,6 @@
 """Options that several commands take. The engine checks their values."""
 
+import re
 from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -70,10 +71,23 @@ State = Annotated[
     typer.Option(metavar="FILE", help="Remember the room: load FILE if it exists, and save it afterwards."),
 ]
 FarChannel = Annotated[
-    int | None, typer.Option(metavar="N", help="Use only this channel of the far end's file, counted from 1.")
+    list[str] | None,
+    typer.Option(metavar="N,...", help="Use only these channels of the far end, counted from 1."),
 ]
 MicChannel = Annotated[
-    int | None, typer.Option(metavar="N", help="Use only this channel of the microphone's file.")
+    list[str] | None, typer.Option(metavar="N,...", help="Use only these channels of the microphone.")
+]
+Beamform = Annotated[
+    bool | None,
+    typer.Option(
+        "--beamform/--no-beamform",
+        show_default=False,
+        help="Combine the channels, which are one device's microphones, into one. Default: off.",
+    ),
+]
+AsJson = Annotated[bool, typer.Option("--json", help="Print the summary as one JSON object.")]
+Report = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Draw a picture of the run (.png, .svg, .pdf or .jpg).")
 ]
 FarTrack = Annotated[
     int | None, typer.Option(metavar="N", help="Use this audio track of the far end's file, counted from 1.")
@@ -107,13 +121,29 @@ def path(text: str) -> Path:
     return Path(text).absolute() if text != "-" and Path(text) == Path("-") else Path(text)
 
 
+def channels(context: typer.Context, name: str) -> tuple[int, ...] | None:
+    """The numbers of an option that takes lists, and may be repeated."""
+    text, flag = ",".join(context.params[name] or ()), f"--{name.replace('_', '-')}"
+    if not context.params[name]:
+        return None
+    if not re.fullmatch(r" *[0-9]{1,4} *(, *[0-9]{1,4} *)*", text):
+        raise ValueError(f'{flag} takes numbers with commas between, as in 2,3,4,5, not "{text}"')
+    numbers = tuple(map(int, text.split(",")))
+    if len(set(numbers)) < len(numbers):
+        raise ValueError(f'{flag} has a channel twice in "{text}"; give each once')
+    return numbers
+
+
 def engine_settings(context: typer.Context) -> dict[str, Any]:
     """The engine's options that were given."""
-    return {name: context.params[name] for name in OPTIONS if context.params[name] is not None}
+    given = {name: context.params.get(name) for name in (*OPTIONS, "beamform")}
+    return {name: value for name, value in given.items() if value is not None}
 
 
 def file_settings(context: typer.Context) -> "Settings":
     """From the command's options, of which each field of `Settings` must have one by its own name."""
     from echocancel.files.settings import Settings
 
-    return Settings(**{field.name: context.params[field.name] for field in fields(Settings)})
+    given = {field.name: context.params[field.name] for field in fields(Settings)}
+    given.update((name, channels(context, name)) for name in ("far_channel", "mic_channel"))
+    return Settings(**given)

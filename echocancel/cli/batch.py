@@ -26,6 +26,7 @@ def batch(
     max_delay_ms: options.MaxDelayMs = None,
     far_channel: options.FarChannel = None,
     mic_channel: options.MicChannel = None,
+    beamform: options.Beamform = None,
     far_track: options.FarTrack = None,
     mic_track: options.MicTrack = None,
     raw: options.Raw = None,

@@ -8,7 +8,7 @@ import typer
 
 from echocancel._signals import ending_on_signals
 from echocancel.cli import _options
-from echocancel.cli._console import note, say, warn
+from echocancel.cli._console import ending_on_closed_pipe, note, say, warn
 
 if TYPE_CHECKING:
     from echocancel.live.host.connection import Opened
@@ -35,7 +35,17 @@ def live(
     far: Annotated[
         str | None, _option("DEV", "Take the far end from a monitor or loopback input, whoever plays it.")
     ] = None,
-    out: Annotated[Path | None, _option("FILE", "Write the cleaned microphone to a WAV file.")] = None,
+    mic_channel: _options.MicChannel = None,
+    far_channel: _options.FarChannel = None,
+    beamform: _options.Beamform = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            parser=_options.path,
+            help="Write the cleaned microphone as WAV. - is standard output.",
+        ),
+    ] = None,
     out_device: Annotated[str | None, _option("DEV", "Send the cleaned microphone to an output.")] = None,
     virtual_mic: Annotated[
         bool,
@@ -66,6 +76,7 @@ def live(
     other programs play on the loudspeaker, unless --play or --far is given.
     """
     from echocancel.cli import _live_display
+    from echocancel.formats.pipes import is_standard_output
     from echocancel.live.config import DEFAULT_BUFFER_MS, LiveConfig
     from echocancel.live.host.file_session import FileSession
 
@@ -74,6 +85,8 @@ def live(
         mic=mic,
         speaker=speaker,
         far=far,
+        mic_map=_options.channels(context, "mic_channel"),
+        far_map=_options.channels(context, "far_channel"),
         out_device=out_device,
         virtual_mic=virtual_mic,
         state=None if state is None else str(state),
@@ -81,10 +94,13 @@ def live(
         settings=_options.engine_settings(context),
         seconds=seconds,
     )
-    if play is None and (far_track is not None or raw is not None):
+    is_piped = out is not None and is_standard_output(out)
+    tell = note if is_piped else say
+    if play is None and (far_track is not None or (raw is not None and not is_piped)):
         raise ValueError("--far-track and --raw describe the file of --play; add that, or leave them out")
     ending = threading.Event()
     with (
+        ending_on_closed_pipe(),
         FileSession(config, play, out, record, track=far_track, raw=raw) as session,
         ending_on_signals(lambda _: ending.set()),
     ):
@@ -94,14 +110,14 @@ def live(
         if not (out or record or session.opened.out):
             warn("the cleaned audio goes nowhere; add --out FILE, --out-device DEV or --virtual-mic")
         _live_display.show(session.run(ending))
-    say(f"Cleaned {session.stats.seconds:.1f} s: {_live_display.figures(session.stats)}")
+    tell(f"Cleaned {session.stats.seconds:.1f} s: {_live_display.figures(session.stats)}")
     if session.stats.lost_frames and (out or record):
         missing = session.stats.lost_frames / session.opened.sample_rate
         warn(f"the files lack {missing:.1f} s, because the disk was too slow or the program was suspended")
     if losses := session.losses:
         warn(f"{losses.message}; use a better copy if there is one")
     if session.replay_command is not None:
-        say(f"Replay it with: {session.replay_command}")
+        tell(f"Replay it with: {session.replay_command}")
 
 
 def _describe(opened: "Opened", virtual_mic: bool) -> None:

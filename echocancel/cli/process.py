@@ -40,6 +40,7 @@ def process(
     max_delay_ms: options.MaxDelayMs = None,
     far_channel: options.FarChannel = None,
     mic_channel: options.MicChannel = None,
+    beamform: options.Beamform = None,
     far_track: options.FarTrack = None,
     mic_track: options.MicTrack = None,
     raw: options.Raw = None,
@@ -47,11 +48,8 @@ def process(
     hold_first_echo: options.HoldFirstEcho = False,
     line_up: options.LineUp = True,
     state: options.State = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print the summary as one JSON object.")] = False,
-    report: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="Draw a picture of the run (.png, .svg, .pdf or .jpg)."),
-    ] = None,
+    as_json: options.AsJson = False,
+    report: options.Report = None,
 ) -> None:
     """Remove the echo from a recording.
 

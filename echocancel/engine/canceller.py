@@ -40,6 +40,7 @@ class EchoCanceller:
         keep_background: leave the background at its level. With False it is lowered along with the echo.
             It has no effect with `noise_suppression`.
         gain_control: bring the near voice to -23 dBFS, by up to 25 dB up or 10 down. Not for "line".
+        beamform: combine the microphones, which are those of one device, into one channel. Not for "line".
 
     Raises:
         ValueError: a setting is out of range.
@@ -58,6 +59,7 @@ class EchoCanceller:
         noise_suppression: bool = False,
         keep_background: bool = True,
         gain_control: bool = False,
+        beamform: bool = False,
     ) -> None:
         self._config = checked_config(
             sample_rate,
@@ -70,6 +72,7 @@ class EchoCanceller:
             noise_suppression,
             keep_background,
             gain_control,
+            beamform,
         )
         self._lock = threading.RLock()
         self.reset()
@@ -93,7 +96,10 @@ class EchoCanceller:
     @overload
     def process(self, far: np.ndarray | Bytes, mic: Bytes) -> bytes: ...
     def process(self, far: np.ndarray | Bytes, mic: np.ndarray | Bytes) -> np.ndarray | bytes:
-        """Return `mic` without the echo of `far`, in its shape and type, `latency_samples` late."""
+        """Return `mic` without the echo of `far`, in its shape and type, `latency_samples` late.
+
+        A beamformer's output is (frames,).
+        """
         played = as_float32("far", far, self._config.far_channels)
         heard = as_float32("mic", mic, self._config.mic_channels)
         if len(played) != len(heard):
@@ -103,7 +109,7 @@ class EchoCanceller:
             )
         with self._lock:
             out = self._mics.process(played, heard)
-        return out if heard is mic and heard.ndim == 1 else like(out, mic)
+        return out if heard is mic and heard.ndim == 1 else self._like(out, mic)
 
     def playback(self, far: np.ndarray | Bytes, sample_rate: int | None = None) -> None:
         """Queue far-end audio for `capture`, no later than it is played. Up to 120 s may wait.
@@ -128,10 +134,13 @@ class EchoCanceller:
         heard = as_float32("mic", mic, self._config.mic_channels)
         with self._lock:
             try:
-                return like(self._capture(heard), mic)
+                return self._like(self._capture(heard), mic)
             except BaseException:  # After Ctrl-C it may have seen more of one end than of the other.
                 self._catching_up = CatchingUp(self._config)
                 raise
+
+    def _like(self, out: np.ndarray, mic: Any) -> Any:
+        return like(out, mic[:, 0] if isinstance(mic, np.ndarray) and self._config.beam_channels > 1 else mic)
 
     def _capture(self, heard: np.ndarray) -> np.ndarray:
         parts, catching_up = list[np.ndarray](), self._catching_up
@@ -214,7 +223,7 @@ class EchoCanceller:
         expected = canceller._mics.paths[0].learned()
         arrays = state_file.checked_arrays(path, version, arrays, expected, config)
         try:
-            mics = range(config.mic_channels)
+            mics = range(config.out_channels)
             canceller._mics.restore([{name: arrays[name][mic] for name in expected} for mic in mics])
         except ValueError as error:
             raise state_file.damaged(path, str(error)) from None
@@ -260,6 +269,15 @@ class EchoCanceller:
         return self._config.gain_control
 
     @property
+    def beamform(self) -> bool:
+        return self._config.beamform
+
+    @property
+    def out_channels(self) -> int:
+        """`mic_channels`, or 1 with `beamform`."""
+        return self._config.out_channels
+
+    @property
     def far_channels(self) -> int:
         return self._config.far_channels
 
@@ -276,6 +294,11 @@ class EchoCanceller:
         return self._config.max_delay_ms
 
 
+def freeze(canceller: EchoCanceller, frozen: bool) -> None:
+    """While it is frozen, it only subtracts the echo that it has learned. That cannot cancel a near voice."""
+    canceller._mics.freeze(frozen)
+
+
 def new_catching_up(canceller: EchoCanceller) -> CatchingUp:
     return CatchingUp(canceller._config)
 
@@ -283,4 +306,4 @@ def new_catching_up(canceller: EchoCanceller) -> CatchingUp:
 def process_floats(canceller: EchoCanceller, far: np.ndarray, mic: np.ndarray) -> np.ndarray:
     """`process` without its checks, for float32 of the right shapes."""
     with canceller._lock:
-        return canceller._mics.process(far, mic).reshape(mic.shape)
+        return canceller._mics.process(far, mic).reshape(-1, canceller._config.out_channels)

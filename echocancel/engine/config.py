@@ -21,6 +21,16 @@ class Config:
     noise_suppression: bool = False
     keep_background: bool = True
     gain_control: bool = False
+    beamform: bool = False
+
+    @property
+    def beam_channels(self) -> int:
+        """The microphones that make one channel of the output."""
+        return self.mic_channels if self.beamform else 1
+
+    @property
+    def out_channels(self) -> int:
+        return self.mic_channels // self.beam_channels
 
     def settings(self) -> dict[str, Any]:
         """Return EchoCanceller's arguments."""
@@ -41,6 +51,7 @@ def checked_config(
     noise_suppression: Any = False,
     keep_background: Any = True,
     gain_control: Any = False,
+    beamform: Any = False,
 ) -> Config:
     """Return the settings as plain Python values, or raise a ValueError that says which to change."""
     profile = _choice("profile", profile, _limits.PROFILES)
@@ -56,6 +67,10 @@ def checked_config(
             "the line profile has no gain_control, which needs the room profile's voice detector; "
             "turn it off, or use the room profile"
         )
+    if _switch("beamform", beamform) and profile == "line":
+        raise ValueError(
+            "the line profile has no beamform, since a line has no microphones; use the room profile"
+        )
     return Config(
         sample_rate=_whole("sample_rate", sample_rate, _limits.MIN_RATE, _limits.MAX_RATE),
         profile=profile,
@@ -67,6 +82,7 @@ def checked_config(
         noise_suppression=bool(noise_suppression),
         keep_background=_switch("keep_background", keep_background),
         gain_control=bool(gain_control),
+        beamform=bool(beamform),
     )
 
 

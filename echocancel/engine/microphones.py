@@ -1,4 +1,4 @@
-"""One signal path for each microphone, of either profile, driven as one."""
+"""One signal path for each channel of the output, of either profile, driven as one."""
 
 import copy
 import logging
@@ -71,11 +71,11 @@ def _later(room: Learned, samples: float) -> Learned:
 class Microphones:
     def __init__(self, config: Config) -> None:
         self._config = config
-        self.paths = [_PROFILES[config.profile](config) for _ in range(config.mic_channels)]
+        self.paths = [_PROFILES[config.profile](config) for _ in range(config.out_channels)]
         self.bad_samples = 0
         self._lag_far_end(0)
         hop = hop_for(config.sample_rate)
-        self._gain = GainControl(hop, config.mic_channels) if config.gain_control else None
+        self._gain = GainControl(hop, config.out_channels) if config.gain_control else None
         self._most_frames = sys.maxsize if self._gain is None else self._gain.max_frames
 
     def _lag_far_end(self, frames: int) -> None:
@@ -116,6 +116,10 @@ class Microphones:
         delay_ms = self._distant_echo.delay_ms(engine)
         if delay_ms is not None and delay_ms > 0 and (frames := lag_for(delay_ms, self._config)) is not None:
             self._lag_far_end(frames)
+
+    def freeze(self, frozen: bool) -> None:
+        for path in self.paths:
+            cast(Room, path).freeze(frozen)
 
     def feed_far(self, far: ndarray) -> None:
         far = far if self._far_delay is None else self._far_delay.delayed(far)

@@ -12,7 +12,7 @@ import numpy as np
 from echocancel._atomic import replacing
 from echocancel.engine.config import Config, checked_config
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 LOUDEST_PATH = 1e9  # a weight: the loudest microphone, over a far end too faint to count
 MAX_BYTES = 1 << 29  # unpacked; the largest settings allowed make a little over 400 MB
 _MAX_MAGNITUDE = 1e18  # float32 can still square it
@@ -53,7 +53,7 @@ def checked_arrays(
     path: str | os.PathLike[str], version: int, arrays: Learned, expected: Learned, config: Config
 ) -> Learned:
     """Return `arrays` in the present format. Raise unless each microphone's are sane, and fit `expected`."""
-    mics = config.mic_channels
+    mics = config.out_channels
     if version == 1 and config.profile == "room":
         try:
             arrays = _from_format_1(arrays, expected["weights"].shape[-1])

@@ -1,4 +1,4 @@
 """Recordings in, recordings out: lining up, cancelling, diagnosis, the report and whole folders.
 
-May import: calls, formats, files.cleaning, engine
+May import: calls, formats, files.cleaning, files.lining_up, engine
 """

@@ -14,7 +14,7 @@ from echocancel.files.cleaning.job import Cleaning
 from echocancel.formats.recording import BLOCK_FRAMES, Piece, Pieces, Recording
 
 # The other warnings say only that there was no echo to remove, which a program need not hear of.
-_LOGGED = ("swapped", "same_file", "far_late", "delay_out_of_range", "echo_left", "bad_samples")
+_LOGGED = ("swapped", "crosstalk", "same_file", "far_late", "delay_out_of_range", "echo_left", "bad_samples")
 
 
 @overload
@@ -42,7 +42,8 @@ def cancel(
     played = as_float32("far", far, canceller.far_channels).reshape(-1, canceller.far_channels)
     heard = as_float32("mic", mic, canceller.mic_channels).reshape(-1, canceller.mic_channels)
     clean = _lined_up if line_up and len(played) and len(heard) else _streamed
-    return like(clean(canceller, played, heard), mic)
+    is_combined = isinstance(mic, np.ndarray) and canceller.out_channels < canceller.mic_channels
+    return like(clean(canceller, played, heard), mic[:, 0] if is_combined else mic)
 
 
 def _streamed(canceller: EchoCanceller, far: np.ndarray, mic: np.ndarray) -> np.ndarray:
@@ -52,9 +53,9 @@ def _streamed(canceller: EchoCanceller, far: np.ndarray, mic: np.ndarray) -> np.
 
 
 def _lined_up(canceller: EchoCanceller, far: np.ndarray, mic: np.ndarray) -> np.ndarray:
-    rate, parts = canceller.sample_rate, list[np.ndarray]()
+    rate = canceller.sample_rate
     cleaning = Cleaning(_recording("far", far, rate), _recording("mic", mic, rate), canceller, line_up=True)
-    cleaning.run(parts.append)
+    parts = [block.out for block in cleaning.blocks()]
     for finding in cleaning.summary("").warnings:
         if finding.code in _LOGGED:  # The remedies name the command's options.
             CallLog("cancel", None).write(logging.WARNING, finding.message, code=finding.code)

@@ -133,7 +133,7 @@ def _read_record(pair: Pair) -> dict[str, Any] | None:
 def _job(pair: Pair, settings: Settings) -> dict[str, Any]:
     """All that an output depends on. Times are whole seconds, on which machines that share a disk agree."""
     inputs = [[path.name, path.stat().st_size, int(path.stat().st_mtime)] for path in (pair.far, pair.mic)]
-    return {"inputs": inputs, "settings": asdict(settings)}
+    return {"inputs": inputs, "settings": json.loads(json.dumps(asdict(settings)))}  # as it is read back
 
 
 def _is_finished(pair: Pair, settings: Settings) -> bool:

@@ -32,8 +32,8 @@ class Block:
 
     @cached_property
     def heard(self) -> np.ndarray:
-        """The microphone's energy in each step."""
-        return step_energies(self.mic, self.step)
+        """The microphone's energy in each step, for as many channels as the output has."""
+        return step_energies(self.mic, self.step) * (self.out.shape[1] / self.mic.shape[1])
 
     @cached_property
     def left(self) -> np.ndarray:

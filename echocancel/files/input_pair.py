@@ -33,7 +33,7 @@ def open_pair(far_path: Path, mic_path: Path, settings: Settings) -> Iterator[tu
             if len(recording.channels) > limit:
                 raise ValueError(
                     f"cannot use {recording.name}: it has {len(recording.channels)} channels and the limit is"
-                    f" {limit}; pick one with --{end}-channel"
+                    f" {limit}; pick fewer with --{end}-channel"
                 )
         yield far, mic
 

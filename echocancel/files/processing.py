@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -48,9 +49,11 @@ def process_files(
 
     with open_pair(far_path, mic_path, settings) as (far, mic):
         raw = settings.raw_format
-        choose_encoding(out_path, mic, 0, raw)  # refuse now what no length could make right
         canceller = settings.canceller(mic.rate, len(far.channels), len(mic.channels), state)
-        cleaning = Cleaning(far, mic, canceller, settings.line_up, progress)
+        like = replace(mic, channels=mic.channels[: canceller.out_channels])
+        choose_encoding(out_path, like, 0, raw)  # refuse now what no length could make right
+        is_replay = settings.hold_first_echo and not settings.line_up
+        cleaning = Cleaning(far, mic, canceller, settings.line_up, progress, is_replay=is_replay)
         spectrograms = (
             reporting.Spectrograms(cleaning.frames, mic.rate) if report and cleaning.frames else None
         )
@@ -61,16 +64,19 @@ def process_files(
 
         with (
             while_piped(stop) if mic.piped else nullcontext(),
-            writing_audio(out_path, choose_encoding(out_path, mic, cleaning.frames, raw), mic) as write,
+            writing_audio(out_path, choose_encoding(out_path, like, cleaning.frames, raw), like) as write,
         ):
-            see = (lambda block: spectrograms.add(block.mic, block.out)) if spectrograms else None
-            cleaning.run(write, settings.two_pass, see, settings.hold_first_echo)
+            for block in cleaning.blocks(settings.two_pass, settings.hold_first_echo, write):
+                if spectrograms:
+                    spectrograms.add(block.mic, block.out)
 
     summary = cleaning.summary(str(out_path))
     if state is not None:
-        _save(canceller, state)
+        _save(cleaning.canceller, state)
     if report is not None and spectrograms:
-        reporting.draw(report, mic_path.name, summary, spectrograms, cleaning.course, canceller.echo_path())
+        reporting.draw(
+            report, mic_path.name, summary, spectrograms, cleaning.course, cleaning.canceller.echo_path()
+        )
     return summary
 
 

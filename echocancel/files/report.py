@@ -2,12 +2,15 @@
 
 import textwrap
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from echocancel._text import printable
 from echocancel.files.cleaning.measuring import Course
 from echocancel.files.cleaning.summary import Summary
 from echocancel.formats.writing import replacing_file
@@ -29,6 +32,7 @@ class Spectrograms:
     """The first channel's spectrograms before and after, gathered block by block at a fixed size."""
 
     def __init__(self, frames: int, rate: int) -> None:
+        self.seconds, self.rate = frames / rate, rate
         self._size = rate // _FRAMES_PER_SECOND
         self._total = -(-frames // self._size)
         columns = min(self._total, _MAX_COLUMNS)
@@ -69,22 +73,34 @@ def draw(
     echo_path: np.ndarray,
 ) -> None:
     """Write the picture for the microphone file called `name`."""
-    from matplotlib import rc_context
-    from matplotlib.figure import Figure
-
-    plain_text = rc_context({"text.parse_math": False, "text.usetex": False, "svg.fonttype": "none"})
-    with plain_text, warnings.catch_warnings(), replacing_file(path) as temporary:
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script that the font lacks
-        figure = Figure(figsize=(11, 11), layout="constrained")
+    with _figure(path, 11) as figure:
         before, after, removed, delay, response = figure.subplots(5, height_ratios=(3, 3, 2, 2, 2))
         figure.suptitle(_heading(name, summary))
-        _draw_spectrograms(figure, (before, after), spectrograms.dbfs(), summary)
+        _draw_spectrograms(figure, (before, after), spectrograms, ("Microphone", "Output"))
         _draw_removed(removed, course, summary)
         _draw_delay(delay, course, summary)
         _draw_echo_path(response, echo_path, summary)
         _mark_faults(removed, delay, summary)
         for axes in (before, after, removed, delay):
             axes.set_xlim(0, summary.seconds)
+
+
+def draw_tracks(path: Path, tracks: dict[str, Spectrograms]) -> None:
+    """Write a picture of each track, by its name, before and after."""
+    with _figure(path, 2.5 * len(tracks)) as figure:
+        for pair, (name, spectrograms) in zip(figure.subplots(len(tracks), 2), tracks.items(), strict=True):
+            _draw_spectrograms(figure, tuple(pair), spectrograms, (printable(name), "Without the others"))
+
+
+@contextmanager
+def _figure(path: Path, inches: float) -> Iterator["Figure"]:
+    from matplotlib import rc_context
+    from matplotlib.figure import Figure
+
+    plain_text = rc_context({"text.parse_math": False, "text.usetex": False, "svg.fonttype": "none"})
+    with plain_text, warnings.catch_warnings(), replacing_file(path) as temporary:
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script that the font lacks
+        yield (figure := Figure(figsize=(11, inches), layout="constrained"))
         figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=110)
 
 
@@ -95,10 +111,11 @@ def _heading(name: str, summary: Summary) -> str:
 
 
 def _draw_spectrograms(
-    figure: "Figure", pair: "tuple[Axes, Axes]", dbfs: np.ndarray, summary: Summary
+    figure: "Figure", pair: "tuple[Axes, Axes]", spectrograms: Spectrograms, titles: tuple[str, str]
 ) -> None:
-    extent, top = (0, summary.seconds, 0, summary.sample_rate / 2000), dbfs.max()
-    for axes, levels, title in zip(pair, dbfs, ("Microphone", "Output"), strict=True):
+    dbfs = spectrograms.dbfs()
+    extent, top = (0, spectrograms.seconds, 0, spectrograms.rate / 2000), dbfs.max()
+    for axes, levels, title in zip(pair, dbfs, titles, strict=True):
         image = axes.imshow(
             levels, origin="lower", aspect="auto", extent=extent, cmap="magma", vmin=top - _RANGE_DB, vmax=top
         )

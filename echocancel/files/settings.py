@@ -19,8 +19,8 @@ class Settings:
     suppression: str | None = None
     tail_ms: float | None = None
     max_delay_ms: float | None = None
-    far_channel: int | None = None  # counted from 1; `None` takes them all
-    mic_channel: int | None = None
+    far_channel: tuple[int, ...] | None = None  # counted from 1; `None` takes them all
+    mic_channel: tuple[int, ...] | None = None
     two_pass: bool = False
     far_track: int | None = None  # counted from 1; `None` is the only one, or the one the other end leaves
     mic_track: int | None = None
@@ -28,6 +28,7 @@ class Settings:
     noise_suppression: bool | None = None
     keep_background: bool | None = None
     gain_control: bool | None = None
+    beamform: bool | None = None
     line_up: bool = True  # shift the far end if its echo is out of the engine's range
     hold_first_echo: bool = False
 
@@ -51,7 +52,9 @@ class Settings:
             "far_channels": far_channels,
             "mic_channels": mic_channels,
         }
-        wanted |= {name: getattr(self, name) for name in OPTIONS if getattr(self, name) is not None}
+        wanted |= {
+            name: getattr(self, name) for name in (*OPTIONS, "beamform") if getattr(self, name) is not None
+        }
         if state is None or not state.exists():
             return EchoCanceller(**wanted)
         return resume(state, wanted)

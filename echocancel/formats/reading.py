@@ -1,6 +1,6 @@
 """Opens audio as its recorders wrote it, and checks it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
@@ -23,14 +23,14 @@ _NO_HEADER = f"it has no known audio header; if it is headerless, describe it as
 @contextmanager
 def open_recording(
     source: Path | Source,
-    channel: int | None,
+    channels: Sequence[int] | None,
     *,
     max_rate: int,
     min_rate: int = MIN_RATE,
     track: TrackChoice | None = None,
     raw: RawFormat | None = None,
 ) -> Iterator[Recording]:
-    """Check an input and describe it, or only its `channel` (from 1). Raises `ValueError` with the cause.
+    """Check an input and describe it, or only its `channels` (from 1). Raises `ValueError` with the cause.
 
     `raw` describes it only if it has no header.
     """
@@ -50,8 +50,8 @@ def open_recording(
             raise unreadable(path, error.strerror) from None
         if isinstance(content, Tap):
             recording = replace(recording, stop=content.pipe.close)
-        _check_limits(recording, channel, min_rate, max_rate)
-        yield recording if channel is None else replace(recording, channels=(channel - 1,))
+        _check_limits(recording, channels or (), min_rate, max_rate)
+        yield replace(recording, channels=tuple(number - 1 for number in channels)) if channels else recording
 
 
 def _describe(
@@ -93,7 +93,7 @@ def _headerless(path: Path, content: Path | Tap, raw: RawFormat) -> Recording:
     )
 
 
-def _check_limits(recording: Recording, channel: int | None, min_rate: int, max_rate: int) -> None:
+def _check_limits(recording: Recording, channels: Sequence[int], min_rate: int, max_rate: int) -> None:
     name, count = recording.name, len(recording.channels)
     if not min_rate <= recording.rate <= max_rate:
         resample = f"resample it with: {conversion(recording.path, after='-ar 48000')}"
@@ -101,6 +101,6 @@ def _check_limits(recording: Recording, channel: int | None, min_rate: int, max_
             f"cannot use {name}: its rate of {recording.rate} Hz is outside {min_rate} to {max_rate} Hz;"
             f" {'check the rate in --raw' if recording.headerless else resample}"
         )
-    if channel is not None and not 1 <= channel <= count:
-        raise ValueError(f"{name} has no channel {channel}: it has {count}, counted from 1")
+    if missing := [number for number in channels if not 1 <= number <= count]:
+        raise ValueError(f"{name} has no channel {missing[0]}: it has {count}, counted from 1")
     check_length(recording, max(recording.declared_frames or 0, recording.start_seconds * recording.rate))

@@ -1,5 +1,6 @@
 """What a live session is asked to do, and its limits. The host sends it to the audio process as JSON."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -20,6 +21,8 @@ class LiveConfig:
     mic: str | None = None
     speaker: str | None = None
     far: str | None = None  # a loopback input to take the far end from, in place of what is played
+    mic_map: Sequence[int] | None = None  # the channels to take of those two devices, counted from 1
+    far_map: Sequence[int] | None = None
     out_device: str | None = None
     virtual_mic: bool = False
     state: str | None = None
@@ -42,6 +45,15 @@ class LiveConfig:
     def __post_init__(self) -> None:
         if self.far is not None and self.speaker is not None and not self.plays_into_far:
             raise ValueError("the far end comes either from a speaker or from a far device; give only one")
+        if self.far_map and self.far is None:
+            raise ValueError(
+                "the far end's channels are those of a far device; name one, which may be the microphone"
+            )
+        for end, numbers in ("mic", self.mic_map), ("far", self.far_map):
+            if numbers and self.settings.get(f"{end}_channels", len(numbers)) != len(numbers):
+                raise ValueError(f"{end}_channels is not the length of {end}_map; leave it out")
+            if numbers and min(numbers) < 1:
+                raise ValueError(f"there is no channel {min(numbers)}: they are counted from 1")
         if self.virtual_mic and self.out_device is not None:
             raise ValueError("the output goes either to a device or to a virtual microphone; give only one")
         if not MIN_BUFFER_MS <= self.buffer_ms <= MAX_BUFFER_MS:

@@ -75,6 +75,6 @@ def test_two_pass_adds_it_without_lining_up_and_to_a_pipe(tmp_path):
     expected, pipe = cancel(far, mic, RATE), piped(tmp_path / "pipe", np.c_[far, mic].tobytes(), 1 << 16)
     assert np.array_equal(clean(tmp_path, far, mic, line_up=False, two_pass=True)[1], expected)
     process_files(
-        pipe, pipe, tmp_path / "piped.wav", Settings(far_channel=1, raw="f32le,16000,2", two_pass=True)
+        pipe, pipe, tmp_path / "piped.wav", Settings(far_channel=(1,), raw="f32le,16000,2", two_pass=True)
     )
     assert np.array_equal(load(tmp_path / "piped.wav"), expected)

@@ -176,7 +176,7 @@ def test_refuses_too_many_channels(tmp_path, far_channels, mic_channels, fix):
 @pytest.mark.parametrize("frames", [1, 1600, 1601, 33_000])
 def test_both_ends_in_one_headerless_pipe_equal_the_stream(tmp_path, frames):
     pipe = piped(tmp_path / "pipe", np.c_[FAR, MIC][:frames].tobytes())
-    process_files(pipe, pipe, tmp_path / "out.wav", Settings(far_channel=1, raw="f32le,16000,2"))
+    process_files(pipe, pipe, tmp_path / "out.wav", Settings(far_channel=(1,), raw="f32le,16000,2"))
     assert np.array_equal(
         wavfile.read(tmp_path / "out.wav")[1].ravel(), streamed(FAR[:frames], MIC[:frames], RATE)
     )

@@ -127,6 +127,13 @@ class JackServer(Server):
         return super().missing() or (None if find_spec("jack") else "needs the Python package JACK-Client")
 
     @contextmanager
+    def card(self, path):
+        script, pipe = Path(__file__).with_name("virtual_card.py"), subprocess.PIPE
+        with self.running(sys.executable, script, path, stdin=pipe, stdout=pipe) as process:
+            assert process.stdout.readline()
+            yield
+
+    @contextmanager
     def room(self, response=(0.0,), near=()):
         """Add the devices of `virtual_room.py`. Yields a function that reads one of its tracks, so far."""
         folder = Path(tempfile.mkdtemp(dir=self.folder))

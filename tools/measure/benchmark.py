@@ -75,11 +75,19 @@ def settings(rounds: int) -> Rows:
     def times(**chosen: Any) -> np.ndarray:
         return chunk_times(EchoCanceller(RATE, **chosen).process, call)
 
+    def array_times() -> np.ndarray:
+        mics = np.stack([np.roll(call[1], lag) for lag in range(4)], axis=1).reshape(
+            -1, RATE * CHUNK_MS // 1000, 4
+        )
+        canceller, chunks = EchoCanceller(RATE, mic_channels=4, beamform=True), iter(mics)
+        return chunk_times(lambda far, _: canceller.process(far, next(chunks)), call)
+
     call, double_tail_ms = sample_call(RATE), 2 * EchoCanceller(RATE).tail_ms
-    others = {
+    others: dict[str, Callable[[], np.ndarray]] = {
         '`suppression="off"`': partial(times, suppression="off"),
         "`noise_suppression=True`": partial(times, noise_suppression=True),
         "twice the tail": partial(times, tail_ms=double_tail_ms),
+        "four microphones and `beamform=True`": array_times,
     }
     default, *changed = in_turn(rounds, times, *others.values())
     for name, each in zip(others, changed, strict=True):

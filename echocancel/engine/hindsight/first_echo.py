@@ -18,8 +18,8 @@ _REVIEW_STEPS = 2
 # After so many steps, a sound is held on only if it is this like the far end. On synthetic calls, two thirds
 # of the voices fall short within 0.1 s, and 99 in 100 by 0.32 s. Of echoes that the canceller has not found
 # by then, only a few through the GSM codec do.
-_LEAST_LIKENESS = {6: 0.15, 10: 0.145, 16: 0.14, 24: 0.13, 32: 0.13, 44: 0.13}
-_LEAST_COHERENCE = {24: 25.0, 32: 55.0, 44: 55.0}
+_LEAST_LIKENESS = {6: 0.15, 10: 0.145, 16: 0.14, 24: 0.13, 32: 0.13, 38: 0.13, 44: 0.13}
+_LEAST_COHERENCE = {24: 25.0, 32: 55.0, 38: 55.0, 44: 55.0}
 _MOST_STEPS = 70
 _SETTLING_STEPS = 24  # after the verdict, until the suppressor has the echo under control
 # Output that is less like the far end at the echo's own delay, over these hops, is mostly a voice and stays.
@@ -54,7 +54,7 @@ class FirstEchoHold:
         if wanted and canceller.profile == "room" and canceller.suppression != "off":
             channels = canceller.far_channels, canceller.mic_channels
             self._onsets = Onsets(rate, *channels, canceller.max_delay_ms / 1000, _LONGEST_SECONDS)
-        self._frame_bytes = canceller.mic_channels * np.dtype(np.float32).itemsize
+        self._frame_bytes = canceller.out_channels * np.dtype(np.float32).itemsize
         self._background_bytes = round(_BACKGROUND_SECONDS * rate / _PIECES) * _PIECES * self._frame_bytes
         self._past = bytearray(self._background_bytes)  # the newest output that was released
         self._held = list[np.ndarray]()
@@ -105,7 +105,7 @@ class FirstEchoHold:
 
     def held(self) -> np.ndarray:
         """Return what is waiting for a verdict, as it stands. It goes on waiting."""
-        return np.concatenate([np.zeros((0, self.canceller.mic_channels), np.float32), *self._held])
+        return np.concatenate([np.zeros((0, self.canceller.out_channels), np.float32), *self._held])
 
     def _release(self, out: np.ndarray) -> np.ndarray:
         self._past += out[-self._background_bytes // self._frame_bytes :].data

@@ -4,6 +4,6 @@ Each stage keeps its state in a NamedTuple of arrays, and its scalars in the rec
 stage's own folder writes them. Other stages call its functions, or read the small records that they return.
 
 May import: engine.room.delay, engine.room.alignment, engine.room.echo_path, engine.room.subtractor,
-engine.room.suppressor, engine.room.noise, engine.stages, engine.config, engine.state_file,
-filters, _native
+engine.room.array, engine.room.suppressor, engine.room.noise, engine.stages, engine.config,
+engine.state_file, filters, _native
 """

@@ -21,10 +21,11 @@ from echocancel.engine.stages.high_pass import response
 from echocancel.filters.subband import SILENCE
 
 _OFFSET_HOPS = 200  # A microphone's DC offset is its mean over the last second without an echo.
+_MEAN_HOPS, _MEAN_MARGIN = 40, 1.5  # The mean of the last 0.2 s, echo and all, wavers by less than this.
 _MOSTLY_ECHO = 0.5  # The filters leave less than this of the microphone's energy.
 _RELEASE, _LEAST_GAIN = 1.05, 1e-3  # The rumble is back 0.7 s after the echo, and not between its words.
 
-_SCALARS = np.dtype([("offset", "f8"), ("rumble_gain", "f8")])
+_SCALARS = np.dtype([("offset", "f8"), ("rumble_gain", "f8"), ("mean", "f8")])
 
 
 class _Tables(NamedTuple):
@@ -39,7 +40,7 @@ class AsHeard(NamedTuple):
 
 
 def new_as_heard(bank: FilterBank, sample_rate: int) -> AsHeard:
-    return AsHeard(_tables(sample_rate), new_spectrum(bank), np.array([(0.0, 1.0)], _SCALARS))
+    return AsHeard(_tables(sample_rate), new_spectrum(bank), np.array([(0.0, 1.0, 0.0)], _SCALARS))
 
 
 @lru_cache(maxsize=8)
@@ -58,6 +59,9 @@ def hear(heard: AsHeard, bank: FilterBank, samples: np.ndarray, hops: int) -> No
     now, ones = heard.now[0], load(heard.tables.ones, 0)
     mean = total(real(load(heard.spectrum, 0) * conj(ones))) / total(power(ones))
     now.offset += now.rumble_gain * (mean - now.offset) / min(hops, _OFFSET_HOPS)
+    # An offset that came with an earlier sound must not outlast it, so it stays between zero and the mean.
+    now.mean += (mean - now.mean) / min(hops, _MEAN_HOPS)
+    now.offset = min(max(now.offset, min(_MEAN_MARGIN * now.mean, 0.0)), max(_MEAN_MARGIN * now.mean, 0.0))
 
 
 @inlined

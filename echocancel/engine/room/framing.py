@@ -34,6 +34,7 @@ _SCALARS = np.dtype(
     [
         ("hops", "i8"),  # whole hops taken in
         ("filled", "i8"),  # samples of the next hop
+        ("lead", "i8"),  # the microphone that the stages see, if there are several
     ]
 )
 
@@ -48,12 +49,19 @@ class Framing(NamedTuple):
     output: np.ndarray  # overlapping frames add up here; the first hop is finished, and is being read
     now: np.ndarray  # (1,) of _SCALARS
 
+    @property
+    def lead(self) -> int:
+        return self.now["lead"].item()
+
+    def restore(self, lead: int) -> None:
+        self.now["lead"] = lead
+
 
 class Frame(NamedTuple):
     """The hop that has just been completed."""
 
     mic: np.ndarray  # the microphone's spectrum
-    mic_samples: np.ndarray  # (1, frame)
+    mic_samples: np.ndarray  # (frame,)
     hop: int  # samples in a hop
     hops: int  # since the call began, with this one
     ends_step: bool  # the searches and the networks work in steps of two hops, and this is the second
@@ -61,12 +69,12 @@ class Frame(NamedTuple):
     mic_is_zero: bool
 
 
-def new_framing(bank: FilterBank, rate: int, channels: int, reach: int) -> Framing:
+def new_framing(bank: FilterBank, rate: int, channels: int, mics: int, reach: int) -> Framing:
     """`reach` is how many samples of the far end to keep."""
     return Framing(
         bank=bank,
         far=new_inlet(rate, channels, bank.hop),
-        mic=new_inlet(rate, 1, bank.hop),
+        mic=new_inlet(rate, mics, bank.hop),
         history=new_history(channels, bank.hop, reach),
         mic_spectrum=new_spectrum(bank),
         unfiltered=zeros(OVERLAP * bank.hop),
@@ -82,11 +90,21 @@ def missing(framing: Framing) -> int:
 
 
 @inlined
+def lead_of(framing: Framing) -> int:
+    return framing.now[0].lead
+
+
+@inlined
+def choose_lead(framing: Framing, mic: int) -> None:
+    framing.now[0].lead = mic
+
+
+@inlined
 def newest_frame(framing: Framing) -> Frame:
     hops = framing.now[0].hops
     return Frame(
         mic=framing.mic_spectrum,
-        mic_samples=framing.mic.samples,
+        mic_samples=framing.mic.samples[lead_of(framing)],
         hop=framing.bank.hop,
         hops=hops,
         ends_step=hops % 2 == 0,
@@ -110,7 +128,7 @@ def exchange(
         now.hops, now.filled = now.hops + 1, 0
         append_hop(framing.history, framing.far)
         append_unfiltered(framing.mic, framing.unfiltered)
-        analyse(framing.bank, framing.mic.samples[0], framing.mic_spectrum)
+        analyse(framing.bank, framing.mic.samples[now.lead], framing.mic_spectrum)
     return bad
 
 

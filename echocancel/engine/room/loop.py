@@ -9,6 +9,16 @@ from echocancel.engine.config import Config, example_config
 from echocancel.engine.room.alignment.aligner import Aligner, align, delay_of, new_aligner
 from echocancel.engine.room.alignment.drift import drift_rate, track_drift
 from echocancel.engine.room.alignment.slip import slip_report
+from echocancel.engine.room.array.followers import keep_up
+from echocancel.engine.room.array.front import (
+    Array,
+    beams_of,
+    form_beams,
+    is_array,
+    new_array,
+    steer_array,
+    subtract_all,
+)
 from echocancel.engine.room.delay.estimator import (
     DelayEstimator,
     SearchReport,
@@ -24,6 +34,7 @@ from echocancel.engine.room.echo_path.control import (
     note_far_end,
     note_fit,
     postpone,
+    relearn_path,
     search_again,
 )
 from echocancel.engine.room.echo_path.known_paths import KnownPaths, new_known_paths
@@ -37,6 +48,7 @@ from echocancel.engine.room.framing import (
     Frame,
     Framing,
     exchange,
+    lead_of,
     missing,
     new_framing,
     newest_frame,
@@ -59,6 +71,7 @@ from echocancel.engine.room.subtractor.subtractor import (
     error_energy,
     filter_output,
     is_adapting,
+    is_frozen,
     new_subtractor,
     path_fit,
     strongest_tap,
@@ -86,6 +99,7 @@ class Stages(NamedTuple):
     far_end: FarEnd
     aligner: Aligner
     subtractor: Subtractor
+    array: Array
     post_filter: PostFilter
     meter: Meter
     cues: Cues
@@ -106,10 +120,13 @@ def new_stages(config: Config, doublings: int = 0) -> Stages:
     subtractor = new_subtractor(len(bank.frequencies), channels, tail, span)
     estimator = new_delay_estimator(hop, max_delay)
     return Stages(
-        framing=new_framing(bank, rate, channels, max(max_delay, 2 * GROUP * span * hop) << doublings),
+        framing=new_framing(
+            bank, rate, channels, config.beam_channels, max(max_delay, 2 * GROUP * span * hop) << doublings
+        ),
         far_end=new_far_end(bank),
         aligner=new_aligner(bank, channels, GROUP * span, max_delay + config.samples(_DRIFT_REACH_MS)),
         subtractor=subtractor,
+        array=new_array(config.beam_channels, subtractor),
         post_filter=new_post_filter(bank, config),
         meter=new_meter(),
         cues=new_cues(config.gain_control),
@@ -149,9 +166,13 @@ def _remove_echo(s: Stages, frame: Frame, searches: SearchReport) -> None:
         has_path(s.echo),
     )
     filtered = filter_output(s.subtractor)
+    if is_array(s.array):
+        subtract_all(s.array, s.framing, s.subtractor, s.aligner.line, far.active)
+        form_beams(s.array, lead_of(s.framing), s.subtractor)
+        frame, filtered = beams_of(s.array, frame, filtered)
     reports = Reports(
         far,
-        path_report(s.transparent_mode, s.echo),
+        path_report(s.transparent_mode, s.echo, is_frozen(s.subtractor)),
         path_fit(s.subtractor),
         searches,
         slip_report(s.aligner.slip),
@@ -169,6 +190,10 @@ def _remove_echo(s: Stages, frame: Frame, searches: SearchReport) -> None:
     )
     synthesise(s.framing, post.output)
     add_cue(s.cues, s.framing.output, frame.hop, near_speech(post), reports.path.expectation, far.active)
+    if is_array(s.array) and frame.ends_step:
+        bands, masks = post.suppressor.powers.bands, post.suppressor.voice_masks
+        if steer_array(s.array, s.framing, bands, masks, near_speech(post), frame.hops):
+            relearn_path(_controlled(s))
 
 
 @inlined
@@ -195,9 +220,14 @@ def _follow_echo(s: Stages, frame: Frame) -> None:
 def _clean_hop(s: Stages) -> None:
     """Align the far end, remove its echo from this hop, and then place the filters for the next."""
     frame, searches = newest_frame(s.framing), search_report(s.estimator)
+    if is_array(s.array):
+        keep_up(s.array.followers, s.subtractor, frame.hops)
     _analyse_far_end(s, frame, searches)
     _remove_echo(s, frame, searches)
-    _follow_echo(s, frame)
+    if is_frozen(s.subtractor):
+        follow_drift(_controlled(s), drift_rate(s.aligner.drift) * frame.hop)
+    else:
+        _follow_echo(s, frame)
 
 
 @inlined
@@ -212,7 +242,7 @@ def _is_finite(s: Stages) -> bool:
 def run(s: Stages, far: np.ndarray, mic: np.ndarray, out: np.ndarray) -> int:
     """Fill `out`, and count the bad samples. Whole hops of `far` beyond the end of `mic` add to the delay."""
     hop, far_samples = s.framing.bank.hop, len(far) // len(s.framing.far.samples)
-    samples = min(far_samples, len(mic), len(out))
+    samples = min(far_samples, len(mic) // len(s.framing.mic.samples), len(out))
     bad = start = int(np.int64(0))  # A literal 0 would have Numba compile every stage once more.
     while start < samples:
         end_of_hop = start + missing(s.framing)

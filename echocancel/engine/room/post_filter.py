@@ -90,7 +90,7 @@ def new_post_filter(bank: FilterBank, config: Config) -> PostFilter:
         output=zeros(blocks, 2, WIDTH),
         has_gains=has_gains,
         denoising=denoising,
-        keeps_rumble=not (has_pitch or config.gain_control),
+        keeps_rumble=not (has_pitch or config.gain_control or config.beam_channels > 1),
     )
 
 

@@ -15,6 +15,7 @@ from echocancel.engine.room.alignment.aligner import Aligner
 from echocancel.engine.room.far_end import FarEnd
 from echocancel.engine.room.meter import Meter
 from echocancel.engine.room.subtractor.snapshots import dense_weights
+from echocancel.engine.room.subtractor.subtractor import Freezer
 from echocancel.engine.stages.cues import Cues
 from echocancel.engine.stages.echo_state import EARLY, STATUS, EchoState
 from echocancel.engine.stages.filter_bank import OVERLAP, bin_count, impulse_response
@@ -33,10 +34,11 @@ class _Gauges(NamedTuple):
     far_end: FarEnd
     aligner: Aligner
     cues: Cues
+    freezer: Freezer
 
 
 def _gauges(s: loop.Stages) -> _Gauges:
-    return _Gauges(s.echo, s.meter, s.far_end, s.aligner, s.cues)
+    return _Gauges(s.echo, s.meter, s.far_end, s.aligner, s.cues, s.subtractor.freezer)
 
 
 class Room:
@@ -72,6 +74,9 @@ class Room:
             (*ours.floor, ours.background.level), (*theirs.floor, theirs.background.level), strict=True
         ):
             new[...] = old
+
+    def freeze(self, frozen: bool) -> None:
+        self.process.state.freezer.set(frozen)
 
     def take_cues(self, hops: int) -> np.ndarray:
         return self.process.state.cues.take(hops)

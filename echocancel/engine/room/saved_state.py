@@ -3,6 +3,7 @@
 import numpy as np
 
 from echocancel.engine.room.alignment.drift import MAX_DRIFT
+from echocancel.engine.room.array.snapshot import export_array, import_array
 from echocancel.engine.room.loop import Stages
 from echocancel.engine.room.subtractor.snapshots import export_arrays, import_arrays
 from echocancel.engine.stages.echo_state import WITH_PATH, State
@@ -15,12 +16,18 @@ _LOUDEST_LEVEL = 1e7  # This power is all of the loudest audio, from eight chann
 
 def learned(s: Stages) -> Learned:
     found = s.echo.state in (State.CONVERGING, *WITH_PATH)
-    return export_arrays(s.subtractor, bin_count(s.framing.bank)) | {
-        "far_peak": np.array(s.far_end.peak),
-        "offset_samples": np.array(s.aligner.offset),
-        "delay_samples": np.array(max(s.echo.path_delay, 0.0) if found else _NOT_FOUND),
-        "drift": np.array(s.aligner.drift.reported),
-    }
+    bins, gain = bin_count(s.framing.bank), s.subtractor.usual_gain
+    array = export_array(s.array, s.framing.lead, bins, gain) if len(s.array.heard) else {}
+    return (
+        export_arrays(s.subtractor, bins)
+        | array
+        | {
+            "far_peak": np.array(s.far_end.peak),
+            "offset_samples": np.array(s.aligner.offset),
+            "delay_samples": np.array(max(s.echo.path_delay, 0.0) if found else _NOT_FOUND),
+            "drift": np.array(s.aligner.drift.reported),
+        }
+    )
 
 
 def restore(s: Stages, saved: Learned) -> None:
@@ -28,6 +35,8 @@ def restore(s: Stages, saved: Learned) -> None:
     _check(s, saved)
     delay, offset = float(saved["delay_samples"]), float(saved["offset_samples"])
     import_arrays(s.subtractor, saved, round((delay - offset) / s.aligner.hop) if delay >= 0 else None)
+    if len(s.array.heard):
+        s.framing.restore(import_array(s.array, saved))
     s.far_end.restore(float(saved["far_peak"]))
     s.aligner.restore(offset, float(saved["drift"]))
     if delay >= 0:

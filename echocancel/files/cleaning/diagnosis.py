@@ -24,6 +24,7 @@ class Evidence:
     seconds: float
     shifted: bool  # at the start
     swapped: bool
+    crosstalk: bool
     has_returns: bool
     levels: Levels
     monitored: tuple[Finding, ...]
@@ -45,6 +46,8 @@ def _pairing(evidence: Evidence) -> Finding | None:
     """Only the first cause that fits, since each would also set off the later ones."""
     if evidence.levels.difference_share < _SAME_SHARE and not evidence.shifted:
         return _finding("same_file")
+    if evidence.crosstalk:
+        return _finding("crosstalk")
     if evidence.swapped:
         return _finding("swapped")
     return None if evidence.echo_found else _why_no_echo(evidence)

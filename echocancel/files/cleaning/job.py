@@ -1,7 +1,8 @@
 """Two recordings through the engine: line them up, cancel, look ahead, and say what was found."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,6 +18,7 @@ from echocancel.files.echo_left.finder import EchoLeft
 from echocancel.files.echo_left.spans import Span
 from echocancel.files.lining_up.shifting import NO_SHIFT, find_steps, plan_shifts, shift_at
 from echocancel.files.lining_up.survey import Survey, survey
+from echocancel.files.lining_up.turns import Turns
 from echocancel.formats.recording import Recording
 
 if TYPE_CHECKING:
@@ -29,7 +31,7 @@ Progress = Callable[[str, float, float | None], None]  # a stage's name, seconds
 
 
 class Cleaning:
-    """Making one surveys the ends, which gives their length. Then `run` it, and ask for its `summary`."""
+    """Making one surveys the ends, which gives their length. Then take its `blocks` and its `summary`."""
 
     def __init__(
         self,
@@ -38,43 +40,62 @@ class Cleaning:
         canceller: "EchoCanceller",
         line_up: bool,
         progress: Progress = lambda *_: None,
+        *,
+        surveyed: Survey | None = None,
+        original: Recording | None = None,
+        is_replay: bool = False,
     ) -> None:
-        self._far, self._mic, self._canceller, self._progress = far, mic, canceller, progress
+        """`surveyed` is for two people's tracks, which hold each other unless it shows otherwise.
+
+        It was made of the `original`, of which `mic` is a cleaner copy that can be read only once.
+        """
+        self._far, self._mic, self.canceller, self._progress = far, mic, canceller, progress
         self._started, self._line_up, self._piped = time.perf_counter(), line_up, far.piped or mic.piped
         self._seconds = mic.declared_frames / mic.rate if mic.declared_frames else None
-        found, max_delay_ms = Survey(), canceller.max_delay_ms
-        if not self._piped:  # a pipe can be read only once
+        found, max_delay_ms = surveyed or Survey(), canceller.max_delay_ms
+        if not (surveyed or self._piped):  # a pipe can be read only once
             found = survey(far, mic, max_delay_ms, lambda done: progress("lining up", done, self._seconds))
         self._survey, self.frames = found, found.mic_frames
         self._seconds = self.frames / mic.rate if self.frames else self._seconds
-        self._shifts = plan_shifts(found.pieces, found.returns, max_delay_ms) if line_up else NO_SHIFT
-        self._pass = Pass(canceller, far, mic, self._shifts)
+        pieces, returns, turns = found.pieces, found.returns, None
+        both_ways = not found.direction.one_way if surveyed else found.direction.both_ways
+        self._has_crosstalk = both_ways and canceller.profile == "room" and not is_replay
+        if self._has_crosstalk:  # The turns keep the voice, so moving the far end needs no proof.
+            pieces, returns = tuple(sorted((*pieces, *returns), key=lambda piece: piece.start)), ()
+            self._survey = found = replace(found, pieces=pieces, returns=returns)
+            turns = Turns(found.levels[0], found.levels[1], pieces)
+        self._shifts = plan_shifts(pieces, returns, max_delay_ms) if line_up else NO_SHIFT
+        if turns:
+            self.canceller = canceller = Pass(canceller, far, original or mic, self._shifts, turns).rehearse()
+        self._pass = Pass(canceller, far, mic, self._shifts, turns)
         self._levels, self.course = Levels(), Course(self.frames, mic.rate)
         self._monitor = Monitor("files")
         self._echo_left = EchoLeft(found, canceller)
 
-    def run(
+    def blocks(
         self,
-        write: Callable[[np.ndarray], None],
         two_pass: bool = False,
-        see: Callable[[Block], None] | None = None,
-        hold_first_echo: bool = False,
-    ) -> None:
-        """Files that are lined up look ahead. `two_pass` has any others do so, which includes the hold."""
+        holds: bool = False,
+        write: Callable[[np.ndarray], None] = lambda _: None,
+    ) -> Iterator[Block]:
+        """Files that are lined up look ahead, and `two_pass` has any others do so. That includes the hold."""
         rate, looks_ahead = self._mic.rate, two_pass or (self._line_up and not self._piped)
         at_once = self._piped and not looks_ahead
-        blocks = self._pass.blocks(looks_ahead or hold_first_echo, write if at_once else None)
-        for block in LookAhead(self._canceller).mended(blocks) if looks_ahead else blocks:
+        blocks = self._pass.blocks(looks_ahead or holds, write if at_once else None)
+        # A second canceller would know neither the turns nor each microphone's past.
+        if looks_ahead and not (self._has_crosstalk or self.canceller.beamform):
+            blocks = LookAhead(self.canceller).mended(blocks)
+        for block in blocks:
             if not at_once:
                 write(block.out)
             self._levels.add(block.far, block.mic, block.step)
             self._monitor.hear(block.mic, rate)
             times = block.end / rate - np.arange(len(block.stats))[::-1] / STEPS_PER_SECOND
             self.course.add(block.heard, block.left, block.stats, shift_at(self._shifts, times))
-            self._echo_left.add(block)
-            if see:
-                see(block)
+            if not self._has_crosstalk:  # It would take the voice that both ends hold for echo.
+                self._echo_left.add(block)
             self._progress("cancelling", block.end / rate, self._seconds)
+            yield block
 
     def summary(self, output: str) -> Summary:
         seconds, spans = self._pass.frames / self._mic.rate, self._echo_left.spans()
@@ -84,6 +105,7 @@ class Cleaning:
             seconds=seconds,
             shifted=bool(self._shifts[0].ms),
             swapped=self._survey.swapped,
+            crosstalk=self._has_crosstalk and self._survey.direction.both_ways,
             has_returns=bool(self._survey.returns),
             levels=self._levels,
             monitored=tuple(self._monitor.warnings.values()),
@@ -98,10 +120,10 @@ class Cleaning:
             output=output,
             seconds=seconds,
             sample_rate=self._mic.rate,
-            channels=len(self._mic.channels),
+            channels=self.canceller.out_channels,
             delay_ms=_rounded(delay_ms),
             shift_ms=round(self._shifts[-1].ms, 1),
-            drift_ppm=_rounded(self._canceller.stats.drift_ppm) if found else None,
+            drift_ppm=_rounded(self.canceller.stats.drift_ppm) if found else None,
             echo_removed_db=_rounded(self.course.typical_removed_db) if found else None,
             times_real_time=round(seconds / (time.perf_counter() - self._started), 1),
             warnings=diagnose(evidence),

@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from echocancel.engine.canceller import freeze
 from echocancel.engine.hindsight.first_echo import FirstEchoHold
 from echocancel.files.blocks import STEPS_PER_SECOND, Block
-from echocancel.files.lining_up.shifting import Shift, ShiftedReader
+from echocancel.files.lining_up.shifting import Shift, ShiftedReader, shift_at
+from echocancel.files.lining_up.turns import Turns
 from echocancel.formats.reader import Losses, Reader
 from echocancel.formats.recording import Recording
 
@@ -17,6 +19,7 @@ if TYPE_CHECKING:
 
 _STEPS_PER_BLOCK = 20
 _LEAD_IN_MS = 200  # of far end before the microphone starts, when a shift has put some there
+_LEARNED_SECONDS, _REHEARSAL_SECONDS = 3, 20  # of the far end alone: with a converged filter, and at most
 
 
 class _Frames:
@@ -42,9 +45,15 @@ class Pass:
     """One run over the inputs. With no shift, the engine is fed exactly what a stream would feed it."""
 
     def __init__(
-        self, canceller: "EchoCanceller", far: Recording, mic: Recording, shifts: Sequence[Shift]
+        self,
+        canceller: "EchoCanceller",
+        far: Recording,
+        mic: Recording,
+        shifts: Sequence[Shift],
+        turns: Turns | None,
     ) -> None:
-        self.canceller = canceller
+        """With `turns`, it learns only while the far end's own person speaks alone."""
+        self.canceller, self._turns = canceller, turns
         self.frames = self.bad_samples = 0  # so far
         self.losses: tuple[Losses, ...] = ()
         self._far, self._mic, self._shifts = far, mic, shifts
@@ -72,6 +81,8 @@ class Pass:
         given = -ahead
         with closing(self._pieces(ahead)) as pieces:
             for played, heard in pieces:
+                if self._turns:
+                    played = self._take_turn(self._turns, played, given + self.canceller.latency_samples)
                 far.add(played)
                 mic.add(heard)
                 keep(hold.process(played, heard)[1])
@@ -85,6 +96,29 @@ class Pass:
         keep(hold.held())
         while out.count:
             yield block(min(out.count, size))
+
+    def rehearse(self) -> "EchoCanceller":
+        """Learn the path from the far end's first turns, and return a new canceller that knows it."""
+        assert self._turns is not None
+        position, rate, heard_frames, learned_frames = -self._lead, self._mic.rate, 0, 0
+        with closing(self._pieces(self._lead + self.canceller.latency_samples)) as pieces:
+            for far, mic in pieces:
+                start, position = position, position + len(mic)
+                far = self._take_turn(self._turns, far, start)
+                if far.any() and not self._turns.owner_speaks(start / rate, position / rate):
+                    self.canceller.process(far, mic)
+                    heard_frames += len(mic)
+                    learned_frames += len(mic) * self.canceller.stats.converged
+                if learned_frames > _LEARNED_SECONDS * rate or heard_frames > _REHEARSAL_SECONDS * rate:
+                    break
+        return self.canceller.fork()
+
+    def _take_turn(self, turns: Turns, far: np.ndarray, position: int) -> np.ndarray:
+        rate = self._mic.rate
+        start, lag = position / rate, self.canceller.latency_samples / rate
+        freeze(self.canceller, turns.owner_speaks(start - lag, start + len(far) / rate))
+        shift_ms = float(shift_at(self._shifts, np.array([start]))[0])
+        return far * turns.far_gains(start - shift_ms / 1000, rate, len(far))
 
     def _pieces(self, first: int) -> Generator[tuple[np.ndarray, np.ndarray], None, None]:
         """Yield `first` frames of both ends, and then the rest in pieces that each lie within a step."""

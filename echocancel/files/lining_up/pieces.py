@@ -16,7 +16,8 @@ MOST_DRIFT = 1e-3  # by which the delay may also have moved, while there was no 
 
 _MOST_UNSEEN_DRIFT_MS = 10.0  # More could carry an echo's delay to that of a voice that comes back.
 _RECENT_RUNS = 8  # of which a piece may be the next. A call has few delays at any one time.
-_STEP = RATE // 8  # of the far end, for each of its levels that is kept
+_STEP = RATE // 32  # of an end, for each of its levels that is kept
+LEVEL_SECONDS = _STEP / RATE
 
 
 @dataclass(frozen=True, slots=True)
@@ -71,7 +72,7 @@ def amounts(audio: np.ndarray, step: int) -> np.ndarray:
 
 
 class Sounding:
-    """When the far end sounds. It takes 115 kB for an hour."""
+    """When an end sounds. It takes 460 kB for an hour."""
 
     def __init__(self) -> None:
         self._amounts = array("f")
@@ -80,10 +81,14 @@ class Sounding:
         """Take whole seconds, or the last of the audio."""
         self._amounts.frombytes(amounts(audio, _STEP).tobytes())
 
+    @property
+    def levels(self) -> np.ndarray:
+        return np.frombuffer(self._amounts, np.float32)
+
     def amount(self, start: float, end: float, delay_ms: float) -> float:
         """Of the sound whose echo is due between these times, at this delay."""
         first, last = (max(round((time - delay_ms / 1000) * RATE / _STEP), 0) for time in (start, end))
-        return sum(self._amounts[first:last])
+        return float(self.levels[first:last].sum(dtype=float))
 
 
 class Verdict(NamedTuple):

@@ -1,13 +1,14 @@
 """A first reading of both files: how long the microphone's is, and where its echo lies, piece by piece."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from echocancel.engine.reach.causality import compare
 from echocancel.engine.reach.matching import RATE, Response, find_response
 from echocancel.engine.stages.wide_search import Fingerprinter
+from echocancel.files.lining_up.direction import Direction, Directions
 from echocancel.files.lining_up.echo_tracking import EchoTracker, Stretch
 from echocancel.files.lining_up.lost_echo import LostEcho, Trail
 from echocancel.files.lining_up.pieces import Piece, Run, Sounding, amounts, judge, run_for
@@ -21,6 +22,7 @@ _SAMPLED = 16 * RATE  # of a piece, in which the waveforms are compared
 _MOST_COMPARED_SECONDS = 64  # of a run that shows no room. A slight one under a voice can take so long.
 _SAME_ECHO_MS = 250.0  # delays this close are one echo that drifts or slips
 _CUT_FRAMES = RATE // 50  # at the start of the far end's file, which show whether it is cut in mid-sound
+_COPY_ERROR = 1e-4  # of the levels' energy. Any room makes a hundred times more.
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,14 @@ class Survey:
     swapped: bool = False
     far_first_power: float = 0.0  # at its very start
     lost: LostEcho | None = None
+    direction: Direction = field(default_factory=Direction)
+    levels: tuple[np.ndarray, ...] = ()  # of the far end and of the microphone
+
+    @property
+    def is_copy(self) -> bool:
+        """Whether the two ends rise and fall as one, as two copies of a track do."""
+        far, mic = (each / (np.linalg.norm(each) + 1e-30) for each in self.levels)
+        return len(far) == len(mic) and float(np.square(far - mic).sum()) < _COPY_ERROR
 
 
 class _End:
@@ -78,7 +88,10 @@ def survey(far: Recording, mic: Recording, max_delay_ms: float, progress: Callab
     known = echoes[-1].likeness if echoes else None
     lost = trail.look_for_echo(far, known, lambda: progress(tracker.position * step / RATE))
     pieces, returns = _in_order(echoes), _in_order(others)
-    return Survey(mic_reader.frames_decoded, pieces, returns, swapped, played.first_power, lost)
+    levels, direction = (played.sounding.levels, heard.sounding.levels), measurer.directions.verdict()
+    return Survey(
+        mic_reader.frames_decoded, pieces, returns, swapped, played.first_power, lost, direction, levels
+    )
 
 
 def _in_order(runs: list[Run]) -> tuple[Piece, ...]:
@@ -89,7 +102,7 @@ class _Measurer:
     """Turns each stretch that the tracker finds into a piece, from the audio that it was found in."""
 
     def __init__(self, far: _End, mic: _End) -> None:
-        self.runs = list[Run]()
+        self.runs, self.directions = list[Run](), Directions()
         self._far, self._mic = far, mic
         self._response: Response | None = None
 
@@ -111,7 +124,9 @@ class _Measurer:
         times = start / RATE, end / RATE, since / RATE
         run = run_for(Piece(*times, first_ms, last_ms, bool(lags), _power(played), _power(heard)), self.runs)
         due = amounts(self._far.audio.cut(start - rough, end - rough), self._mic.step)
-        run.present += float(due[np.frombuffer(stretch.present, bool)].sum())
+        present = np.frombuffer(stretch.present, bool)
+        run.present += float(due[present].sum())
+        self.directions.add(*self._lined_up(start, end, round(first)), present, first_ms)
         if run.likeness.seconds < (_SAMPLED / RATE if run.likeness.has_room else _MOST_COMPARED_SECONDS):
             run.likeness += compare(played, heard)
 

@@ -27,7 +27,14 @@ from echocancel.live.config import LiveConfig
 from echocancel.live.devices import PULSE_KINDS, Device, choose, list_devices
 from echocancel.live.messages import Message, Sender
 
-_ENGINE_SETTINGS = ("sample_rate", "far_channels", "mic_channels", "latency_samples", "suppression")
+_ENGINE_SETTINGS = (
+    "sample_rate",
+    "far_channels",
+    "mic_channels",
+    "out_channels",
+    "latency_samples",
+    "suppression",
+)
 _MAX_BACKLOG = 3_000  # messages for a host that is frozen: 30 s of 10 ms periods
 _CLOSE_SECONDS = 1.5  # PortAudio never returns from closing a stream whose server has died
 _ROLL_CALL_SECONDS = 2.0
@@ -44,7 +51,7 @@ class CleaningLoop:
         self._first_echo = FirstEchoHold(self._engine, config.holds_first_echo)
         if config.virtual_mic:
             cleanup.enter_context(
-                pulse.virtual_microphone(self._engine.sample_rate, self._engine.mic_channels)
+                pulse.virtual_microphone(self._engine.sample_rate, self._engine.out_channels)
             )
             plan = replace(plan, out=choose(list_devices(), pulse.VIRTUAL_SINK, "output"))
         self._plan: DevicePlan = plan

@@ -1,7 +1,8 @@
 """From what was asked for to what will run: the devices, and an engine that suits them."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 from echocancel._limits import MAX_RATE, MIN_RATE
 from echocancel.engine import EchoCanceller
@@ -21,6 +22,8 @@ class DevicePlan:
     out: Device | None
     speaker: Device | None = None  # to play on, when the far device is a loopback that carries its sound
     needs_speaker: bool = False  # it was asked for by name, so the session cannot do without it
+    mic_map: tuple[int, ...] = ()  # the channels to take, counted from 0. With none, they are the first.
+    far_map: tuple[int, ...] = ()
 
     @property
     def shares_clock(self) -> bool:
@@ -32,6 +35,23 @@ class DevicePlan:
 
 
 def plan_devices(config: LiveConfig) -> DevicePlan:
+    plan = _choose_devices(config)
+    mic_map, far_map = (
+        tuple(number - 1 for number in each or ()) for each in (config.mic_map, config.far_map)
+    )
+    for device, channels in (plan.mic, mic_map), (plan.far, far_map):
+        if channels and max(channels) >= device.inputs:
+            raise ValueError(f"{device} has no channel {max(channels) + 1}: it has {device.inputs}")
+    mics = mic_map or range(config.settings.get("mic_channels", 1))
+    if plan.far == plan.mic and not plan.plays and (not far_map or set(far_map) & set(mics)):
+        raise ValueError(
+            f"{plan.mic} is both the microphone and the far end; choose another device for one, or different"
+            " channels with --mic-channel and --far-channel (mic_map and far_map in Python)"
+        )
+    return replace(plan, mic_map=mic_map, far_map=far_map)
+
+
+def _choose_devices(config: LiveConfig) -> DevicePlan:
     devices = list_devices()
     mic = choose(devices, config.mic, "input")
     if config.virtual_mic and not any(device.pulse_name for device in devices):
@@ -47,8 +67,6 @@ def plan_devices(config: LiveConfig) -> DevicePlan:
         speaker = choose(devices, config.speaker, "output")
         monitor = monitor_of(devices, speaker) if config.find_far else None
         far, plays = monitor or speaker, monitor is None
-    if far == mic and not plays:
-        raise ValueError(f"{mic} is both the microphone and the far end; choose another device for one")
     out = None if config.out_device is None else choose(devices, config.out_device, "output")
     if out is not None and far == monitor_of(devices, out):
         raise ValueError(f"the output to {out} would come back as the far end; choose another output")
@@ -61,16 +79,16 @@ def plan_devices(config: LiveConfig) -> DevicePlan:
 
 def make_engine(config: LiveConfig, plan: DevicePlan) -> tuple[EchoCanceller, bytes | None]:
     """Return the engine, and the saved state that it was loaded from, if any."""
+    maps = {"mic_channels": plan.mic_map, "far_channels": plan.far_map}
+    settings: dict[str, Any] = {name: len(each) for name, each in maps.items() if each} | config.settings
     start_state = None
     if config.state is not None and os.path.exists(config.state):
-        engine, start_state = resume_with_copy(
-            config.state, {"sample_rate": config.sample_rate, **config.settings}
-        )
+        engine, start_state = resume_with_copy(config.state, {"sample_rate": config.sample_rate, **settings})
     else:
         own_rate = plan.mic.rate if MIN_RATE <= plan.mic.rate <= MAX_RATE else _USUAL_RATE
         rate = own_rate if config.sample_rate is None else config.sample_rate
         far_channels = min(config.wanted_far_channels, _far_capacity(plan))
-        engine = EchoCanceller(rate, **{"far_channels": far_channels, **config.settings})
+        engine = EchoCanceller(rate, **{"far_channels": far_channels, **settings})
     for device, needed, present in (
         (plan.mic, engine.mic_channels, plan.mic.inputs),
         (plan.far, engine.far_channels, _far_capacity(plan)),

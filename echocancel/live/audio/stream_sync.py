@@ -8,6 +8,7 @@ range for as long as the session lasts. Every correction makes the engine adapt 
 
 import statistics
 from collections import deque
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -31,14 +32,23 @@ _MAX_TRIM = 0.006  # as far as the engine follows
 class Inlet:
     """One signal. `put` runs in the audio callback, and `take` in the loop."""
 
-    def __init__(self, device_rate: int, rate: int, channels: int, *, trimmable: bool = False) -> None:
-        self.channels = channels
+    def __init__(
+        self,
+        device_rate: int,
+        rate: int,
+        channels: int,
+        picked: Sequence[int] = (),
+        *,
+        trimmable: bool = False,
+    ) -> None:
+        """It takes the device's `picked` channels, or else its first."""
+        self.channels, self._picked = channels, list(picked) or slice(channels)
         self.ring = Ring(round(_RING_SECONDS * device_rate), channels)
         self.resampler = Resampler(device_rate, rate, channels, trimmable=trimmable)
         self._latest = (0, 0.0)  # frames and time in one object, so that the loop reads a matching pair
 
     def put(self, block: Block, now: float) -> bool:
-        fitted = self.ring.write(block[:, : self.channels])
+        fitted = self.ring.write(block[:, self._picked])
         self._latest = (self.ring.written, now)
         return fitted
 
@@ -57,6 +67,11 @@ class StreamSync:
         self.far, self.mic = far, mic
         self.dropouts = 0
         self._far, self._mic = silence(0, far.channels), silence(0, mic.channels)
+
+    def put(self, far: Block, mic: Block, now: float) -> bool:
+        """It takes both or neither, so that they stay in step."""
+        fits = min(self.far.ring.room, self.mic.ring.room) >= len(mic)
+        return fits and self.far.put(far, now) and self.mic.put(mic, now)
 
     def take(self) -> tuple[Block, Block]:
         """Equal lengths of far and mic, which may be none."""

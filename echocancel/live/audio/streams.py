@@ -44,7 +44,12 @@ class Streams:
         self._plan, self._engine, self._buffer_seconds = plan, engine, buffer_ms / 1000
         self._streams: list[_Stream] = []
         self._wake: queue.SimpleQueue[None] = queue.SimpleQueue()  # its `put` never waits
-        self.sync = self._open_duplex() if plan.shares_clock else self._open_apart()
+        self._mic_input = plan.mic, max(plan.mic_map, default=engine.mic_channels - 1) + 1
+        self._far_input = plan.far, max(plan.far_map, default=engine.far_channels - 1) + 1
+        if plan.far == plan.mic and not plan.plays:
+            self.sync = self._open_with_loopback()
+        else:
+            self.sync = self._open_duplex() if plan.shares_clock else self._open_apart()
         if plan.speaker is not None:
             with nullcontext() if plan.needs_speaker else suppress(DeviceError):
                 self._open_speaker(plan.speaker)
@@ -84,16 +89,25 @@ class Streams:
     def _open_duplex(self) -> StreamSync:
         def move(heard: Block, played: Block, now: float) -> bool:
             player.fill(played)
-            fits = min(far.ring.room, mic.ring.room) >= len(heard)  # both or neither, to stay in step
-            return fits and far.put(played, now) and mic.put(heard, now)
+            return sync.put(played, heard, now)
 
         engine, plan = self._engine, self._plan
-        ends = {"input": (plan.mic, engine.mic_channels), "output": (plan.far, engine.far_channels)}
+        ends = {"input": self._mic_input, "output": (plan.far, engine.far_channels)}
         rate, channels = self._open(move, **ends)
         player = self.player = Player(rate, engine.far_channels, channels)
         far = Inlet(rate, engine.sample_rate, engine.far_channels)
-        mic = Inlet(rate, engine.sample_rate, engine.mic_channels)
-        return StreamSync(far, mic)
+        mic = Inlet(rate, engine.sample_rate, engine.mic_channels, plan.mic_map)
+        sync: StreamSync = StreamSync(far, mic)
+        return sync
+
+    def _open_with_loopback(self) -> StreamSync:
+        """One input carries the microphones and the loudspeaker's signal, as an array's card does."""
+        engine, plan = self._engine, self._plan
+        both = plan.mic, max(self._mic_input[1], self._far_input[1])
+        rate, _ = self._open(lambda block, now: sync.put(block, block, now), input=both)
+        far = Inlet(rate, engine.sample_rate, engine.far_channels, plan.far_map)
+        sync: StreamSync = StreamSync(far, Inlet(rate, engine.sample_rate, engine.mic_channels, plan.mic_map))
+        return sync
 
     def _open_apart(self) -> StreamSync:
         def play(played: Block, now: float) -> bool:
@@ -101,16 +115,14 @@ class Streams:
             return far.put(played, now)
 
         engine, plan = self._engine, self._plan
-        rate, _ = self._open(lambda block, now: mic.put(block, now), input=(plan.mic, engine.mic_channels))
-        mic: Inlet = Inlet(rate, engine.sample_rate, engine.mic_channels)
+        rate, _ = self._open(lambda block, now: mic.put(block, now), input=self._mic_input)
+        mic: Inlet = Inlet(rate, engine.sample_rate, engine.mic_channels, plan.mic_map)
         if plan.plays:
             rate, channels = self._open(play, output=(plan.far, engine.far_channels))
             player = self.player = Player(rate, engine.far_channels, channels)
         else:
-            rate, _ = self._open(
-                lambda block, now: far.put(block, now), input=(plan.far, engine.far_channels)
-            )
-        far: Inlet = Inlet(rate, engine.sample_rate, engine.far_channels, trimmable=True)
+            rate, _ = self._open(lambda block, now: far.put(block, now), input=self._far_input)
+        far: Inlet = Inlet(rate, engine.sample_rate, engine.far_channels, plan.far_map, trimmable=True)
         return TwoClockSync(far, mic, engine.sample_rate, 0.0 if plan.plays else _LOOPBACK_LEAD_SECONDS)
 
     def _open_speaker(self, device: Device) -> None:
@@ -130,9 +142,9 @@ class Streams:
             return True
 
         engine = self._engine
-        rate, channels = self._open(send, output=(device, min(engine.mic_channels, device.outputs)))
+        rate, channels = self._open(send, output=(device, min(engine.out_channels, device.outputs)))
         reserve = _JACK_RESERVE_SECONDS if device.on_jack and self._plan.mic.on_jack else self._buffer_seconds
-        outlet = self.outlet = Outlet(engine.sample_rate, engine.mic_channels, rate, channels, reserve)
+        outlet = self.outlet = Outlet(engine.sample_rate, engine.out_channels, rate, channels, reserve)
 
     def _open(self, move: Callable[..., bool], **ends: tuple[Device, int]) -> tuple[int, int]:
         """Open an `input`, an `output` or both, each a device and the channels needed of it.

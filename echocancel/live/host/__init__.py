@@ -2,5 +2,5 @@
 
 It only exchanges messages with the audio process, and never touches the engine or a stream.
 
-May import: live, calls, formats
+May import: live, calls, formats, formats.encoders.plain
 """

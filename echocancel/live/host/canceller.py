@@ -3,7 +3,7 @@
 import asyncio
 import os
 import weakref
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Iterable, Sequence
 from contextlib import suppress
 from functools import partial
 from numbers import Integral
@@ -21,6 +21,7 @@ from echocancel.live.host.connection import Connection
 from echocancel.live.stats import LiveStats
 
 _BLOCKS_PER_SECOND = 50  # of `async for`: 20 ms, the packet of most speech services
+_MOST_DEVICE_CHANNELS = 1024
 
 
 class LiveCanceller:
@@ -34,12 +35,14 @@ class LiveCanceller:
         mic, speaker: A number or part of a name from `echocancel devices`. `None` is the default device.
         far: A loopback or monitor input to take the far end from, so that every program's sound is
             cancelled. `play` then uses the loudspeaker that it monitors, or else `speaker`.
+        mic_map, far_map: The channels to take of `mic` and `far`, counted from 1. The two may then be one
+            device, as on a card with a loopback channel.
         out_device: An output that also gets the cleaned microphone.
         virtual_mic: Offer the cleaned microphone to other programs (PulseAudio and PipeWire).
         state: A file that remembers the room: loaded if it exists, and saved on closing.
         buffer_ms: The devices' buffer, 5 to 500. More survives a busier system, and adds delay.
         profile, suppression, far_channels, mic_channels, tail_ms, max_delay_ms, noise_suppression,
-        keep_background, gain_control:
+        keep_background, gain_control, beamform:
             As for `EchoCanceller`. `None` is the saved state's value, or else the engine's default.
         record: A folder in which to keep the session's audio, and the command that replays it.
         name: The session's name, for the faults that it logs on the `echocancel` logger.
@@ -57,6 +60,8 @@ class LiveCanceller:
         mic: int | str | None = None,
         speaker: int | str | None = None,
         far: int | str | None = None,
+        mic_map: Sequence[int] | None = None,
+        far_map: Sequence[int] | None = None,
         out_device: int | str | None = None,
         virtual_mic: bool = False,
         state: str | os.PathLike[str] | None = None,
@@ -70,6 +75,7 @@ class LiveCanceller:
         noise_suppression: bool | None = None,
         keep_background: bool | None = None,
         gain_control: bool | None = None,
+        beamform: bool | None = None,
         record: str | os.PathLike[str] | None = None,
         name: str | None = None,
     ) -> None:
@@ -85,12 +91,15 @@ class LiveCanceller:
             "noise_suppression": noise_suppression,
             "keep_background": keep_background,
             "gain_control": gain_control,
+            "beamform": beamform,
         }
         config = LiveConfig(
             sample_rate=_whole_number("sample_rate", sample_rate, MIN_RATE, MAX_RATE),
             mic=_text(mic),
             speaker=_text(speaker),
             far=_text(far),
+            mic_map=_channels("mic_map", mic_map),
+            far_map=_channels("far_map", far_map),
             out_device=_text(out_device),
             virtual_mic=bool(virtual_mic),
             state=_text(state and os.fspath(state)),
@@ -297,6 +306,16 @@ def _sample_type(dtype: DTypeLike) -> np.dtype[Any]:
         if dtype is not None and np.dtype(dtype) in (np.float32, np.int16):
             return np.dtype(dtype)
     raise ValueError(f'dtype must be "float32" or "int16", not {dtype!r}')
+
+
+def _channels(name: str, numbers: Iterable[object] | None) -> list[int] | None:
+    if numbers is None:
+        return None
+    listed = list(numbers) if isinstance(numbers, Iterable) else []
+    channels = [_whole_number(f"a channel in {name}", number, 1, _MOST_DEVICE_CHANNELS) for number in listed]
+    if not channels or len(set(channels)) < len(channels):
+        raise ValueError(f"{name} must be a list of different channels, such as [2, 3], not {numbers!r}")
+    return channels
 
 
 def _text(value: object) -> str | None:

@@ -43,6 +43,7 @@ class Opened:
     sample_rate: int
     far_channels: int
     mic_channels: int
+    out_channels: int
     latency_samples: int
     suppression: str
 
@@ -185,7 +186,7 @@ class Connection:
     def _frame_bytes(self) -> int:
         opened = cast(Opened, self._opened)
         inputs = opened.far_channels + opened.mic_channels if self._config.send_inputs else 0
-        return _SAMPLE_BYTES * (opened.mic_channels + inputs)
+        return _SAMPLE_BYTES * (opened.out_channels + inputs)
 
     def _receive(self) -> None:
         said_goodbye = False

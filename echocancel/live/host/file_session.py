@@ -3,7 +3,7 @@
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Self
@@ -13,8 +13,11 @@ import numpy as np
 from echocancel.calls.log import CallLog
 from echocancel.calls.session_files import Session, SessionFiles
 from echocancel.calls.session_folder import FAR, MIC, REPLAY, START, SessionFolder, check_folder
+from echocancel.formats.encoders import plain
+from echocancel.formats.pipes import is_pipe
+from echocancel.formats.raw import RawFormat
 from echocancel.formats.reader import Losses
-from echocancel.formats.writing import same_file
+from echocancel.formats.writing import Write, check_destination, same_file
 from echocancel.live.config import LiveConfig
 from echocancel.live.host.connection import Connection, check_writable
 from echocancel.live.host.file_player import FilePlayer
@@ -38,9 +41,15 @@ class FileSession:
         track: int | None = None,
         raw: str | None = None,
     ) -> None:
-        """`track` and `raw` describe `play`."""
+        """`track` describes `play`. So does `raw`, and a piped `out` then has no header either."""
         state = None if config.state is None else Path(config.state)
+        pipe, out = (out, None) if out is not None and is_pipe(out) else (None, out)
         _check_paths(play, state, out, record)
+        layout = None if pipe is None or raw is None else RawFormat.parse(raw)
+        if pipe is not None:
+            check_destination(pipe, {}, may_be_pipe=True)
+        if layout and config.sample_rate is None:
+            config = replace(config, sample_rate=layout.rate)
         if play is not None and config.far is not None:
             raise ValueError(
                 "the far end comes either from a played file or from a far device; give only one"
@@ -66,6 +75,7 @@ class FileSession:
             if folder and record and out and same_file(out.parent, record):  # It goes with the recording.
                 out = folder / out.name
             self._files = stack.enter_context(SessionFiles(session, folder, out))
+            self._pipe = None if pipe is None else stack.enter_context(self._piping(pipe, layout))
             self.replay_command = self._files.replay_command
             self._stack = stack.pop_all()
 
@@ -87,12 +97,16 @@ class FileSession:
         if self._player:
             self._player.start(connection)
         while not (connection.ended or ending.is_set() or self._is_over()):
-            time.sleep(_TURN_SECONDS)
+            turn_ends = time.monotonic() + _TURN_SECONDS
+            while self._pipe and not connection.ended and time.monotonic() < turn_ends:
+                connection.wait_for(lambda: connection.unread_frames > 0, _TURN_SECONDS)
+                self._write_unread()
+            time.sleep(max(turn_ends - time.monotonic(), 0))
             self._write_unread()
             yield connection.stats
         connection.close()
         self._write_unread()
-        tail = np.frombuffer(connection.tail, np.float32).reshape(-1, self.opened.mic_channels)
+        tail = np.frombuffer(connection.tail, np.float32).reshape(-1, self.opened.out_channels)
         self._files.write(tail[:0], tail[:0], tail)
         connection.raise_error()
 
@@ -105,9 +119,22 @@ class FileSession:
     def _write_unread(self) -> None:
         """Each frame holds the output, and then far and mic if there is a recording."""
         frames = self._connection.take(self._connection.unread_frames)
-        edges = np.cumsum([self.opened.mic_channels, self.opened.far_channels])
+        edges = np.cumsum([self.opened.out_channels, self.opened.far_channels])
         out, far, mic = np.split(frames, edges, axis=1)
         self._files.write(far, mic, out)
+        if self._pipe:
+            self._pipe(out)
+
+    def _piping(self, pipe: Path, layout: RawFormat | None) -> AbstractContextManager[Write]:
+        """Recognisers take 16 bits, so that is what a WAV in a pipe has."""
+        rate, channels = self.opened.sample_rate, self.opened.out_channels
+        if layout and layout.rate != rate:
+            raise ValueError(
+                f"the output would be at {rate} Hz, and --raw says {layout.rate}; make them agree"
+            )
+        return plain.writing(
+            pipe, RawFormat(layout.name if layout else "s16le", rate, channels), None, as_wav=not layout
+        )
 
     def _is_over(self) -> bool:
         stats = self._connection.stats

@@ -1,5 +1,6 @@
 """`echocancel live` and `echocancel devices` on JACK."""
 
+import io
 import re
 import resource
 import shlex
@@ -176,3 +177,23 @@ def test_bad_arguments_get_one_line(no_server, tmp_path, monkeypatch, capsys, ar
     (line,) = capsys.readouterr().err.splitlines()
     assert ended.value.code == 2 and message in line
     assert sorted(path.name for path in tmp_path.iterdir()) == ["far.wav", "notes.txt"]
+
+
+def test_one_device_is_both_ends_and_its_beam_goes_to_a_pipe(jack, tmp_path):
+    rng = np.random.default_rng(0)
+    far = speech(rng, 20, RATE)
+    mics = [np.convolve(far, small_room(rng))[: len(far)] + noise(rng, len(far), -75) for _ in range(2)]
+    np.save(tmp_path / "card.npy", np.array([noise(rng, len(far), -20), *mics, far], np.float32))
+    options = (
+        "--mic card --far card --mic-channel 2,3 --far-channel 4 --beamform --seconds 4 --record session"
+    )
+    with (
+        jack.card(tmp_path / "card.npy"),
+        echocancel("live", *options.split(), "--out", "-", cwd=tmp_path, text=False) as process,
+    ):
+        out = soundfile.read(io.BytesIO(process.communicate(timeout=PATIENCE)[0]))[0]
+        status, printed = run("live", "--mic", "card", "--far", "card", "--far-channel", "1", cwd=tmp_path)
+    heard = soundfile.read(tmp_path / "session/mic.wav")[0]
+    assert (process.returncode, out.shape, heard.shape) == (0, (4 * RATE,), (4 * RATE, 2))
+    assert ratio_db(heard[2 * RATE :, 0], out[2 * RATE :]) > 25
+    assert status == 2 and "is both the microphone and the far end" in printed

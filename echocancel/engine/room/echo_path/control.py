@@ -374,6 +374,19 @@ def follow_drift(c: Controlled, samples: float) -> None:
 
 
 @kernel
+def relearn_path(c: Controlled) -> None:
+    """Another microphone has become the lead. Its echo is at the same delay, by another path."""
+    tap = strongest_tap(c.subtractor)
+    clear_path(c.subtractor)
+    leave_path(c.known)
+    if tap >= 0:
+        set_strongest_tap(c.subtractor, tap)
+    cover_echo(c.subtractor, 0, max(tap, 0))
+    resume_learning(c.subtractor)
+    restart_searches(c.estimator)
+
+
+@kernel
 def search_again(c: Controlled) -> None:
     """The far end has skipped ahead, so what the searches have heard says nothing of where its echo is."""
     restart_searches(c.estimator)

@@ -67,8 +67,10 @@ def fade(mode: TransparentMode, echo: EchoState, suspected: bool, quiet_steps: i
 
 
 @inlined
-def path_report(mode: TransparentMode, echo: EchoState) -> PathReport:
+def path_report(mode: TransparentMode, echo: EchoState, frozen: bool) -> PathReport:
+    """While the filters are `frozen`, the suppressor steps aside too."""
     now = mode.now[0]
+    suppressing = 0.0 if frozen else now.suppressing
     return PathReport(
         found=has_found_echo(echo),
         heard=hears_echo(echo),
@@ -79,6 +81,6 @@ def path_report(mode: TransparentMode, echo: EchoState) -> PathReport:
         delay=echo_delay(echo),
         slipped=slipped_samples(echo),
         subtracting=now.subtracting,
-        suppressing=now.suppressing,
-        expectation=now.suppressing * expectation(echo),
+        suppressing=suppressing,
+        expectation=suppressing * expectation(echo),
     )

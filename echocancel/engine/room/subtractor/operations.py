@@ -97,6 +97,7 @@ def resume_learning(sub: Subtractor) -> None:
 @kernel
 def raise_covariance(sub: Subtractor, kept: float) -> None:
     """Keep only a fraction of both filters' precision. With none, they learn as quickly as at the start."""
+    sub.changes[0].precision *= kept
     for f in sub.filters.main, sub.filters.shadow:
         for block in range(len(f.precision)):
             store(f.precision, block, kept * load(f.precision, block))
@@ -139,7 +140,7 @@ def _reset_shadow(sub: Subtractor) -> None:
 @kernel
 def clear_path(sub: Subtractor) -> None:
     """Forget the path."""
-    sub.now[0].strongest_tap = -1
+    sub.now[0].strongest_tap, sub.changes[0].scale = -1, 0.0
     reset_gain(sub.gain)
     drop_all(sub.active, sub.filters.groups)
     fill(sub.inverse_erle, 1.0)
@@ -166,6 +167,7 @@ def shift_taps(sub: Subtractor, count: int) -> None:
     """Move the weights `count` taps earlier, or later if it is negative, to match a window that has moved."""
     if not count:
         return
+    sub.changes[0].shift += count
     whole_groups = (count + 1) // GROUP
     for block in range(len(sub.error)):
         if count != GROUP * whole_groups:
@@ -189,4 +191,6 @@ def absorb_gain(sub: Subtractor) -> None:
         store(main.error_power, block, load(main.error_power, block) * (gain * gain))
         store(main.last_error, block, load(main.last_error, block) * gain)
         store(sub.active.path_energy, block, load(sub.active.path_energy, block) * (gain * gain))
+    sub.changes[0].scale *= gain
+    sub.changes[0].precision /= gain * gain
     normalise_gain(sub.gain)

@@ -109,6 +109,8 @@ _SCALARS = np.dtype(
     ],
     align=True,
 )
+# What the echo path's control has done to the main filter, for an array's other filters to do too.
+_CHANGES = np.dtype([("shift", "i8"), ("scale", "f8"), ("precision", "f8")])
 
 
 class SmoothedPowers(NamedTuple):
@@ -118,6 +120,15 @@ class SmoothedPowers(NamedTuple):
     shadow_error: np.ndarray
     echo: np.ndarray
     mic: np.ndarray
+
+
+class Freezer(NamedTuple):
+    """For a caller who knows when the near voice is in the far end too, where the filters would cancel it."""
+
+    frozen: np.ndarray  # (1,)
+
+    def set(self, frozen: bool) -> None:
+        self.frozen[0] = frozen
 
 
 class Subtractor(NamedTuple):
@@ -136,6 +147,8 @@ class Subtractor(NamedTuple):
     expected_residual: np.ndarray
     tap_energies: np.ndarray  # (taps,) scratch
     now: np.ndarray  # (1,) of _SCALARS
+    freezer: Freezer
+    changes: np.ndarray  # (1,) of _CHANGES
     tail: int  # groups, of one channel
 
     @property
@@ -194,6 +207,8 @@ def new_subtractor(blocks: int, channels: int, tail: int, span: int) -> Subtract
         expected_residual=zeros(blocks, WIDTH),
         tap_energies=zeros(GROUP * span),
         now=now,
+        freezer=Freezer(np.zeros(1, bool)),
+        changes=np.array([(0, 1.0, 1.0)], _CHANGES),
         tail=tail,
     )
 
@@ -205,7 +220,13 @@ def is_adapting(sub: Subtractor) -> bool:
 
 
 @inlined
-def _is_idle(sub: Subtractor, block: int) -> bool:
+def is_frozen(sub: Subtractor) -> bool:
+    """Whether the filters must not learn."""
+    return sub.freezer.frozen[0]
+
+
+@inlined
+def is_idle(sub: Subtractor, block: int) -> bool:
     """Whether a block has no echo to estimate, or the microphone is muted."""
     silent = sub.silent_hops[block] > sub.active.reach[block] or sub.now[0].mic_power < SILENCE
     return silent or not sub.filters.groups.counts[block]
@@ -226,7 +247,7 @@ def _estimate(sub: Subtractor, line: DelayLine) -> None:
     now, groups, main, shadow = sub.now[0], sub.filters.groups, sub.filters.main, sub.filters.shadow
     now.busy_blocks = 0
     for block in range(len(sub.error)):
-        if _is_idle(sub, block):
+        if is_idle(sub, block):
             skip_block(main, block)
             skip_block(shadow, block)
             continue
@@ -273,7 +294,10 @@ def _adapt(sub: Subtractor, mic: np.ndarray, far_active: bool) -> None:
         shadow_error = main_error - load(sub.filters.shadow.echo, block)
         store(sub.main_error, block, main_error)
         store(sub.shadow_error, block, shadow_error)
-        if _is_idle(sub, block):
+        if is_frozen(sub):
+            skip_update(sub.filters.main, block)
+            skip_update(sub.filters.shadow, block)
+        if is_frozen(sub) or is_idle(sub, block):
             continue
         _smooth_power(powers.main_error, block, main_error)
         _smooth_power(powers.shadow_error, block, shadow_error)
@@ -375,7 +399,7 @@ def _finish_active_hop(sub: Subtractor, mic: np.ndarray, trusted: bool) -> None:
     now = sub.now[0]
     now.active_hops += 1
     for block in range(now.active_hops % _UPDATE_HOPS, now.busy_blocks, _UPDATE_HOPS):
-        if not _is_idle(sub, block):
+        if not is_idle(sub, block):
             _update_block(
                 sub, block, (now.active_hops // _UPDATE_HOPS + block) % _REGROUP_UPDATES == 0, trusted
             )
@@ -411,7 +435,8 @@ def subtract(
     """
     now = sub.now[0]
     _note_sound(sub, far, mic)
-    active = far_active and now.mic_power >= SILENCE  # A muted microphone says nothing about the path.
+    # A muted microphone says nothing about the path.
+    active = far_active and now.mic_power >= SILENCE and not is_frozen(sub)
     if active:
         update_prior(sub.prior, far.aligned_power, line.spectra.shape[1], mic, now.mic_power)
     _estimate(sub, line)

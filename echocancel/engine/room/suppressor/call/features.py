@@ -51,8 +51,8 @@ def new_call_features() -> CallFeatures:
 @inlined
 def _loudest_sample(frame: Frame) -> float:
     most = lanes(0.0)
-    for at in range(0, frame.mic_samples.shape[1], WIDTH):
-        samples = load(frame.mic_samples, (0, at))
+    for at in range(0, len(frame.mic_samples), WIDTH):
+        samples = load(frame.mic_samples, at)
         most = maximum(most, samples * samples)
     return largest(most)
 
