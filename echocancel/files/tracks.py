@@ -9,12 +9,13 @@ from pathlib import Path
 
 import numpy as np
 
-from echocancel._limits import MAX_FAR_CHANNELS, MAX_RATE
+from echocancel._limits import DEFAULT_MAX_DELAY_MS, MAX_FAR_CHANNELS, MAX_RATE
 from echocancel.calls.findings import Finding, finding
 from echocancel.files import report as reporting
 from echocancel.files.cleaning.job import Cleaning, Progress
 from echocancel.files.lining_up.echo_tracking import MAX_STEP_SECONDS
-from echocancel.files.lining_up.survey import survey
+from echocancel.files.lining_up.survey import Survey, survey
+from echocancel.files.lining_up.turns import Turns
 from echocancel.files.settings import Settings
 from echocancel.formats.pipes import is_pipe
 from echocancel.formats.reader import Reader
@@ -73,24 +74,32 @@ class _Chain:
     def __init__(self, name: str, own: Recording, settings: Settings) -> None:
         self.name, self.own, self.cleaned, self.frames = name, own, own, 0
         self._settings, self._cleanings = settings, dict[str, Cleaning]()
-        self._warnings = list[Finding]()
+        self._warnings, self._found = list[Finding](), dict[_Chain, Survey]()
 
-    def remove(self, other: "_Chain", progress: Callable[[], None]) -> None:
-        own, far = self.own, other.own
-        canceller = self._settings.canceller(own.rate, len(far.channels), len(own.channels))
-        found = survey(far, own, canceller.max_delay_ms, lambda _: progress())
+    def look_for(self, other: "_Chain", progress: Callable[[], None]) -> None:
+        found = survey(other.own, self.own, DEFAULT_MAX_DELAY_MS, lambda _: progress())
         self.frames = found.mic_frames or 0
-        if not (found.pieces or found.returns):
-            return
-        if found.is_copy:
+        if (found.pieces or found.returns) and found.is_copy:
             message = f"{other.name} is the same audio, so it was not removed"
             self._warnings.append(
                 finding("same_file", "files", message=message, remedy="leave one of them out")
             )
-            return
-        cleaning = self._cleanings[other.name] = Cleaning(
-            far, self.cleaned, canceller, True, surveyed=found, original=own
-        )
+        elif found.pieces or found.returns:
+            self._found[other] = found
+
+    def remove_others(self) -> None:
+        """Two tracks are taken to hold each other's voices, unless the sound is proven to go one way."""
+        turns = {other: Turns(found) for other, found in self._found.items() if not found.direction.one_way}
+        for each in turns.values():
+            each.agree_with(list(turns.values()))
+        for other, found in self._found.items():
+            self._remove(other, found, turns.get(other))
+
+    def _remove(self, other: "_Chain", found: Survey, turns: Turns | None) -> None:
+        own, far = self.own, other.own
+        canceller = self._settings.canceller(own.rate, len(far.channels), len(own.channels))
+        cleaning = Cleaning(far, self.cleaned, canceller, True, surveyed=found, turns=turns, original=own)
+        self._cleanings[other.name] = cleaning
 
         def decode() -> Pieces:
             return (Piece(block.out, own.rate) for block in cleaning.blocks())
@@ -139,7 +148,9 @@ def clean_tracks(
         chains = [chain for file in files for chain in file]
         pairs = [(chain, other) for chain in chains for other in chains if other is not chain]
         for done, (chain, other) in enumerate(pairs):
-            chain.remove(other, partial(progress, "lining up", done, len(pairs)))
+            chain.look_for(other, partial(progress, "lining up", done, len(pairs)))
+        for chain in chains:
+            chain.remove_others()
         pictures = {chain: reporting.Spectrograms(chain.frames, chain.own.rate) for chain in chains if report}
         total, written = sum(file[0].frames for file in files), 0
         for recording, file, output in zip(recordings, files, outputs, strict=True):

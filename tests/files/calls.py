@@ -44,7 +44,7 @@ def load(path):
 
 def read_all(path, channel=None):
     with (
-        open_recording(path, channel and [channel], max_rate=96000) as recording,
+        open_recording(path, None if channel is None else [channel], max_rate=96000) as recording,
         Reader(recording, recording.rate) as reader,
     ):
         return reader.read(30 * RATE)[: reader.frames_given]

@@ -111,7 +111,7 @@ def test_resamples_a_stereo_far_end_to_the_microphone(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "picked", [{"far_channel": 2, "mic_channel": 1}, {"far_channel": 2}, {"mic_channel": 1}]
+    "picked", [{"far_channel": (2,), "mic_channel": (1,)}, {"far_channel": (2,)}, {"mic_channel": (1,)}]
 )
 def test_takes_both_ends_from_one_file(tmp_path, picked):
     both = save(tmp_path / "call.wav", np.c_[MIC, FAR])

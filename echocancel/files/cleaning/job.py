@@ -42,12 +42,13 @@ class Cleaning:
         progress: Progress = lambda *_: None,
         *,
         surveyed: Survey | None = None,
+        turns: Turns | None = None,
         original: Recording | None = None,
         is_replay: bool = False,
     ) -> None:
-        """`surveyed` is for two people's tracks, which hold each other unless it shows otherwise.
+        """For one of several tracks, `surveyed` and any `turns` come from the `original`.
 
-        It was made of the `original`, of which `mic` is a cleaner copy that can be read only once.
+        `mic` is then a cleaner copy of that, which can be read only once.
         """
         self._far, self._mic, self.canceller, self._progress = far, mic, canceller, progress
         self._started, self._line_up, self._piped = time.perf_counter(), line_up, far.piped or mic.piped
@@ -57,14 +58,12 @@ class Cleaning:
             found = survey(far, mic, max_delay_ms, lambda done: progress("lining up", done, self._seconds))
         self._survey, self.frames = found, found.mic_frames
         self._seconds = self.frames / mic.rate if self.frames else self._seconds
-        pieces, returns, turns = found.pieces, found.returns, None
-        both_ways = not found.direction.one_way if surveyed else found.direction.both_ways
-        self._has_crosstalk = both_ways and canceller.profile == "room" and not is_replay
-        if self._has_crosstalk:  # The turns keep the voice, so moving the far end needs no proof.
-            pieces, returns = tuple(sorted((*pieces, *returns), key=lambda piece: piece.start)), ()
-            self._survey = found = replace(found, pieces=pieces, returns=returns)
-            turns = Turns(found.levels[0], found.levels[1], pieces)
-        self._shifts = plan_shifts(pieces, returns, max_delay_ms) if line_up else NO_SHIFT
+        if not surveyed and found.direction.both_ways and canceller.profile == "room" and not is_replay:
+            turns = Turns(found)
+        self._has_crosstalk = turns is not None
+        if turns:  # They keep the voice, so moving the far end needs no proof.
+            self._survey = found = replace(found, pieces=turns.pieces, returns=())
+        self._shifts = plan_shifts(found.pieces, found.returns, max_delay_ms) if line_up else NO_SHIFT
         if turns:
             self.canceller = canceller = Pass(canceller, far, original or mic, self._shifts, turns).rehearse()
         self._pass = Pass(canceller, far, mic, self._shifts, turns)

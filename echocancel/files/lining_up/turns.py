@@ -8,7 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from echocancel.files.lining_up.pieces import LEVEL_SECONDS, Piece
+from echocancel.files.lining_up.pieces import LEVEL_SECONDS
+from echocancel.files.lining_up.survey import Survey
 
 _SMOOTHING_STEPS = 8  # a syllable, over which the ratio is taken
 _SOUND = 30.0  # of power, over the background
@@ -23,9 +24,10 @@ _FAR_MARGINS, _OWNER_MARGINS = (0.3, 0.4), (0.06, 0.2)
 class Turns:
     """Times are seconds, each in its own track. The far end is the other person's track."""
 
-    def __init__(self, far_levels: np.ndarray, mic_levels: np.ndarray, pieces: Sequence[Piece]) -> None:
-        """`pieces` give the delay between the tracks, and are in order."""
-        far, mic = (np.square(levels) + np.float32(1e-12) for levels in (far_levels, mic_levels))
+    def __init__(self, found: Survey) -> None:
+        far, mic = (np.square(levels) + np.float32(1e-12) for levels in found.levels)
+        self.pieces = pieces = tuple(sorted((*found.pieces, *found.returns), key=lambda piece: piece.start))
+        """Wherever the two are alike, whichever is the cause."""
         middles, far_times = (LEVEL_SECONDS * (np.arange(len(end)) + 0.5) for end in (mic, far))
         times = [time for piece in pieces for time in (piece.start, piece.end)]
         delays = [ms / 1000 for piece in pieces for ms in (piece.first_ms, piece.last_ms)]
@@ -36,6 +38,10 @@ class Turns:
         self._owner = _widened(_speaks(mic, far, bleed_in_mic, mic_floor), _OWNER_MARGINS)
         other = _widened(_speaks(far, mic, bleed_in_far, far_floor), _FAR_MARGINS)
         self._other = np.interp(far_times, np.maximum.accumulate(in_far), other).astype(np.float32)
+
+    def agree_with(self, others: Sequence["Turns"]) -> None:
+        """Take this microphone's turns against other tracks. A third person's voice is not the owner's."""
+        self._owner = np.logical_and.reduce([self._owner, *(other._owner for other in others)])
 
     def owner_speaks(self, start: float, end: float) -> bool:
         first, last = (max(int(time / LEVEL_SECONDS), 0) for time in (start, end))

@@ -49,6 +49,7 @@ from echocancel.engine.room.subtractor.operations import (
     resume_learning,
     set_strongest_tap,
     shift_taps,
+    start_filters,
 )
 from echocancel.engine.room.subtractor.subtractor import (
     PathFit,
@@ -381,7 +382,9 @@ def relearn_path(c: Controlled) -> None:
     leave_path(c.known)
     if tap >= 0:
         set_strongest_tap(c.subtractor, tap)
-    cover_echo(c.subtractor, 0, max(tap, 0))
+        cover_echo(c.subtractor, 0, tap)
+    else:
+        start_filters(c.subtractor, False)
     resume_learning(c.subtractor)
     restart_searches(c.estimator)
 
