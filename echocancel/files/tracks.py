@@ -89,11 +89,8 @@ class _Chain:
 
     def remove_others(self) -> None:
         """Two tracks are taken to hold each other's voices, unless the sound is proven to go one way."""
-        turns = {other: Turns(found) for other, found in self._found.items() if not found.direction.one_way}
-        for each in turns.values():
-            each.agree_with(list(turns.values()))
         for other, found in self._found.items():
-            self._remove(other, found, turns.get(other))
+            self._remove(other, found, None if found.direction.one_way else Turns(found))
 
     def _remove(self, other: "_Chain", found: Survey, turns: Turns | None) -> None:
         own, far = self.own, other.own

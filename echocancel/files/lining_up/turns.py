@@ -4,8 +4,6 @@ Someone speaks while their track is well above what the other's level would put 
 comes from the extremes of the ratio of the two levels, so neither track's gain matters.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from echocancel.files.lining_up.pieces import LEVEL_SECONDS
@@ -38,10 +36,6 @@ class Turns:
         self._owner = _widened(_speaks(mic, far, bleed_in_mic, mic_floor), _OWNER_MARGINS)
         other = _widened(_speaks(far, mic, bleed_in_far, far_floor), _FAR_MARGINS)
         self._other = np.interp(far_times, np.maximum.accumulate(in_far), other).astype(np.float32)
-
-    def agree_with(self, others: Sequence["Turns"]) -> None:
-        """Take this microphone's turns against other tracks. A third person's voice is not the owner's."""
-        self._owner = np.logical_and.reduce([self._owner, *(other._owner for other in others)])
 
     def owner_speaks(self, start: float, end: float) -> bool:
         first, last = (max(int(time / LEVEL_SECONDS), 0) for time in (start, end))

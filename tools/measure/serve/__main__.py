@@ -25,7 +25,8 @@ from tools import script
 from tools.measure.timing import RATE, sample_call
 
 _PACKET_SECONDS, _MOST_WAIT_SECONDS = 0.02, 0.02
-_SECONDS, _UNTIMED_SECONDS = 8, 2
+_SECONDS, _UNTIMED_SECONDS = 8, 2  # The calls begin one after another within the second.
+_CLOSING_SECONDS = 2.5  # that the server may take over a call that has gone
 _HANDSHAKE = (
     f"GET /call?rate={RATE} HTTP/1.1\r\nHost: localhost\r\nUpgrade: websocket\r\nConnection: Upgrade\r\n"
     "Sec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\nSec-WebSocket-Version: 13\r\n\r\n"
@@ -107,16 +108,19 @@ def _load(count: int) -> tuple[float, float]:
                     data = data[size:]
                 unread[key.data] = data
 
-        for number, frame in enumerate(frames):
+        for turn in range(len(frames)):
             for place, call in enumerate(calls):  # The calls' packets are spread evenly.
-                due = start + (number + 1 + place / count) * _PACKET_SECONDS
+                number = turn - round(place / count * _UNTIMED_SECONDS / _PACKET_SECONDS)
+                due = start + (turn + 1 + place / count) * _PACKET_SECONDS
+                if number < 0:
+                    continue
                 listen(due)
                 while time.monotonic() < due:
                     listen(due)
                 if number % 50 == 0:  # The far end comes a second at a time, and a second ahead.
                     call.sendall(_frame(b"f", _FAR[number + 50 * bool(number) : number + 100]))
                 sent[call].append(time.monotonic())
-                call.sendall(frame)
+                call.sendall(frames[number])
         waits += [time.monotonic() - at for times in sent.values() for at in times]
         return float(np.quantile(waits, 0.99)), (server.memory_info().rss - before) / count
 
@@ -137,7 +141,7 @@ def _churn(total: int) -> Iterator[list[object]]:
                         call.sendall(audio[:-100])
                         call.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
             if done % max(total // 50 * 10, 10) == 0:
-                time.sleep(0.5)
+                time.sleep(_CLOSING_SECONDS)
                 yield [done, f"{server.memory_info().rss / 1e6:.1f}", server.num_fds()]
 
 
@@ -146,7 +150,7 @@ def main() -> None:
     parser.add_argument("--churn", type=int, default=2000, metavar="N", help="calls that come and go")
     churn = parser.parse_args().churn
     alone, rows = _timelines_alone(), []
-    for share in np.arange(0.2, 1, 0.1):
+    for share in np.arange(0.3, 1, 0.1):
         wait, size = _load(count := round(share * alone))
         rows.append([count, f"{share:.0%}", f"{1000 * wait:.1f}", f"{size / 1e6:.2f}"])
         script.note(f"{count} calls")
