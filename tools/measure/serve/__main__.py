@@ -25,7 +25,8 @@ from tools import script
 from tools.measure.timing import RATE, sample_call
 
 _PACKET_SECONDS, _MOST_WAIT_SECONDS = 0.02, 0.02
-_SECONDS, _UNTIMED_SECONDS = 8, 2  # The calls begin one after another within the second.
+# The calls begin one after another in the first half of the untimed part, and find their echo in the second.
+_SECONDS, _UNTIMED_SECONDS = 8, 2
 _CLOSING_SECONDS = 2.5  # that the server may take over a call that has gone
 _HANDSHAKE = (
     f"GET /call?rate={RATE} HTTP/1.1\r\nHost: localhost\r\nUpgrade: websocket\r\nConnection: Upgrade\r\n"
@@ -110,7 +111,7 @@ def _load(count: int) -> tuple[float, float]:
 
         for turn in range(len(frames)):
             for place, call in enumerate(calls):  # The calls' packets are spread evenly.
-                number = turn - round(place / count * _UNTIMED_SECONDS / _PACKET_SECONDS)
+                number = turn - round(place / count * _UNTIMED_SECONDS / 2 / _PACKET_SECONDS)
                 due = start + (turn + 1 + place / count) * _PACKET_SECONDS
                 if number < 0:
                     continue
