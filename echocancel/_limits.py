@@ -14,6 +14,7 @@ MAX_FAR_CHANNELS = 8
 MAX_MIC_CHANNELS = 16
 MIN_TAIL_MS, MAX_TAIL_MS = 16, 2_000
 DEFAULT_TAIL_MS = {"room": 315, "line": 128}
+LONG_TAIL_MS = 1_000  # The room profile's default tail grows to this in a hall.
 DEFAULT_MAX_DELAY_MS = 1_400
 MAX_DELAY_MS = 5_000
 LOUDEST = 8.0  # a sample 18 dB over full scale: room for a hot mix. Anything beyond is not audio.

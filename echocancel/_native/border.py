@@ -3,7 +3,7 @@
 import threading
 import zlib
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any, Generic, NamedTuple, TypeVar, overload
 
 import numpy as np
@@ -15,6 +15,9 @@ State = TypeVar("State", bound=tuple[Any, ...])
 Signals = DTypeLike | list[DTypeLike]  # the dtype of all three signals, or of each
 Function = Callable[..., Any]
 Code = Callable[[Any, Any, Any], int]
+_Copy = tuple[np.ndarray, bytes]  # a state's block, and its table
+
+_MOST_TEMPLATE_BYTES = 2 << 20  # A larger state is rare, and is not worth keeping twice.
 
 
 class NoState(NamedTuple):
@@ -29,16 +32,40 @@ def signal_types(signals: Signals) -> list[np.dtype[Any]]:
 
 def symbol_for(function: Function, state: tuple[Any, ...], signals: Signals) -> str:
     """An entry's name in the library. Its types are part of it, so a state of other types finds no code."""
-    types = f"{function.__module__} {layout.signature(state)} {[each.str for each in signal_types(signals)]}"
+    return _symbol(function, layout.signature(state), signals)
+
+
+def _symbol(function: Function, signature: str, signals: Signals) -> str:
+    types = f"{function.__module__} {signature} {[each.str for each in signal_types(signals)]}"
     return f"{function.__name__.strip('_')}_{zlib.crc32(types.encode()):08x}"
 
 
-def _code_for(function: Function, state: Any, signals: Signals, table: bytes) -> Code:
+def _code_for(function: Function, template: layout.Template, signals: Signals, copy: _Copy) -> Code:
     """An entry takes two buffers and fills a third. It reads and writes them only within their lengths."""
-    loaded = library.loaded()
+    loaded, (block, table) = library.loaded(), copy
     if isinstance(loaded, library.Uncompiled):
-        return partial(_interpret, function, state, signal_types(signals))
-    return loaded.entry(symbol_for(function, state, signals), table)
+        return partial(_interpret, function, template.views(template.state, block), signal_types(signals))
+    return loaded.entry(_symbol(function, template.signature, signals), table)
+
+
+@lru_cache(maxsize=16)
+def _shelf(new_state: Function, arguments: tuple[Any, ...]) -> list[layout.Template]:
+    """Where the template for these arguments is kept, if there is one."""
+    return []
+
+
+def forget_templates() -> None:
+    """States are built anew from here on, because something that they are built from has changed."""
+    _shelf.cache_clear()
+
+
+def _new_copy(new_state: Callable[[], Any]) -> tuple[layout.Template, _Copy]:
+    shelf = _shelf(new_state.func, new_state.args) if isinstance(new_state, partial) else []
+    template = shelf[0] if shelf else layout.Template(new_state())
+    if len(template.block) > _MOST_TEMPLATE_BYTES:
+        return template, (template.block, template.table)
+    shelf[:] = [template]
+    return template, template.stamp()
 
 
 def _interpret(function: Function, state: Any, dtypes: list[np.dtype[Any]], *buffers: Any) -> int:
@@ -57,7 +84,8 @@ def stateless(function: Function) -> Code:
     ((state, signals),) = vars(function)["examples"]()
     if library.loaded().manifest.get("checked"):  # Only a `Bound` reports an index that strays.
         return Bound(function, NoState, signals).run
-    return _code_for(function, state, signals, layout.table(state))
+    template = layout.Template(state)
+    return _code_for(function, template, signals, (template.block, template.table))
 
 
 class Bound(Generic[State]):
@@ -80,19 +108,20 @@ class Bound(Generic[State]):
     ) -> None:
         """`state` is the part that `kept` picks, or else the whole. Views of hundreds of arrays take memory.
 
-        The functions must survive pickling, as a `functools.partial` of a module's function does.
+        The functions must survive pickling, as a `functools.partial` of a module's function does. Equal
+        positional arguments of such a partial must give equal states.
         """
         self._recipe = function, new_state, signals, kept
-        whole, self._memory = layout.gathered(new_state())
-        self.state: State = kept(whole) if kept else whole
-        self._tables = layout.tables(whole)  # The code holds their addresses.
+        self._template, copy = _new_copy(new_state)  # It keeps the shared tables that the code points to.
+        self._memory, whole = copy[0], self._template.state
+        self.state: State = self._template.views(kept(whole) if kept else whole, self._memory)
         self._dtypes, self._lock = tuple(signal_types(signals)), threading.RLock()
         self._library = library.loaded()
-        self._code = _code_for(function, whole, signals, layout.table(whole, self._memory))
+        self._code = _code_for(function, self._template, signals, copy)
 
     def whole_state(self) -> Any:
-        """Return new views of all the state, which takes milliseconds."""
-        return layout.laid_over(self._recipe[1](), self._memory)
+        """Return new views of all the state, which takes a millisecond."""
+        return self._template.views(self._template.state, self._memory)
 
     def __call__(self, first: np.ndarray, second: np.ndarray, out: np.ndarray) -> int:
         """Run it. Signals count as flat, in C order."""

@@ -11,7 +11,7 @@ fields tell it the table's bytes, and the address and the bytes of those arrays.
 import operator
 import struct
 from collections.abc import Callable, Iterator
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -40,12 +40,49 @@ def table(state: tuple[Any, ...], block: np.ndarray | None = None) -> bytes:
         if isinstance(leaf, np.ndarray):
             if not (leaf.flags.c_contiguous and leaf.flags.aligned):
                 raise TypeError("a kernel's arrays must be C-contiguous and aligned")
-            words.append(struct.pack(f"Q{leaf.ndim}q", leaf.__array_interface__["data"][0], *leaf.shape))
+            words.append(struct.pack(f"Q{leaf.ndim}q", _address(leaf), *leaf.shape))
         else:
             words.append(struct.pack("d" if isinstance(leaf, float) else "q", leaf))
     fields = b"".join(words)
-    small = (0, 0) if block is None else (block.ctypes.data, _small_bytes(state))
+    small = (0, 0) if block is None else (_address(block), _small_bytes(state))
     return struct.pack("3Q", len(fields), *small) + fields
+
+
+def _address(array: np.ndarray) -> int:
+    return array.__array_interface__["data"][0]
+
+
+class Template:
+    """A state from which others are stamped. That takes a small part of the time of building one."""
+
+    def __init__(self, state: Any) -> None:
+        self.state, self.block = gathered(state)
+        self.table, self.signature = table(self.state, self.block), signature(self.state)
+        self._start = _address(self.block)
+
+    @cached_property
+    def _is_address(self) -> np.ndarray:
+        """For each word of the table, whether it points into the block."""
+        other = zeros(len(self.block), dtype=np.uint8)
+        moved = table(self.views(self.state, other), other)
+        return np.frombuffer(self.table, np.int64) != np.frombuffer(moved, np.int64)
+
+    def stamp(self) -> tuple[np.ndarray, bytes]:
+        """Return a copy of the block, and the table for that copy."""
+        block = zeros(len(self.block), dtype=np.uint8)
+        block[:] = self.block
+        moves = self._is_address * (_address(block) - self._start)
+        return block, (np.frombuffer(self.table, np.int64) + moves).tobytes()
+
+    def views(self, part: Any, block: np.ndarray) -> Any:
+        """Return a part of `self.state` as it lies in a copy's `block`."""
+
+        def view(leaf: Any) -> Any:
+            if not _room_for(leaf):
+                return leaf
+            return np.ndarray(leaf.shape, leaf.dtype, block, _address(leaf) - self._start)
+
+        return mapped(view, part)
 
 
 def _room_for(leaf: Any) -> int:
@@ -75,15 +112,15 @@ def gathered(state: Any) -> tuple[Any, np.ndarray]:
     copy of a running call needs, and it keeps a call's memory on few pages.
     """
     block = zeros(sum(map(_room_for, leaves(state))), dtype=np.uint8)
-    views = laid_over(state, block)
+    views = _laid_over(state, block)
     for old, new in zip(leaves(state), leaves(views), strict=True):
         if _room_for(old):
             new[...] = old
     return views, block
 
 
-def laid_over(state: Any, block: np.ndarray) -> Any:
-    """Return views of a block that `gathered` gave for a state of the same shapes."""
+def _laid_over(state: Any, block: np.ndarray) -> Any:
+    """Return views of `block` that have the shapes of the writable arrays of `state`."""
     used = {True: 0, False: _small_bytes(state)}  # The small arrays come first.
 
     def view(leaf: Any) -> Any:
@@ -103,11 +140,6 @@ def shared(state: Any) -> Any:
         if isinstance(leaf, np.ndarray):
             leaf.flags.writeable = False
     return state
-
-
-def tables(state: Any) -> list[np.ndarray]:
-    """The arrays of `state` that are shared."""
-    return [leaf for leaf in leaves(state) if isinstance(leaf, np.ndarray) and not leaf.flags.writeable]
 
 
 @cache

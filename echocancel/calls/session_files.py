@@ -91,7 +91,7 @@ def _write_replay(session: Session, folder: Path) -> str:
         flag = name.replace("_", "-")
         if isinstance(value, bool):
             command.append(f"--{flag}" if value else f"--no-{flag}")
-        elif name not in _IN_THE_AUDIO:
+        elif name not in _IN_THE_AUDIO and value is not None:
             command += [f"--{flag}", str(value)]
     line = shell_line([*command, "--hold-first-echo"] if session.holds else command)
     if session.start_state is not None:

@@ -34,7 +34,8 @@ class EchoCanceller:
         suppression: how hard to remove what the filter leaves: "off", "gentle", "normal" or "strong".
         far_channels: loudspeaker channels, 1 to 8.
         mic_channels: microphones, 1 to 16. Each is cleaned by itself, and all share one gain.
-        tail_ms: the length of echo that the filter models, 16 to 2000. None is the profile's default.
+        tail_ms: the length of echo that the filter models, 16 to 2000. None is the profile's default,
+            which in "room" grows to 1000 where the room rings for long.
         max_delay_ms: the longest delay that is found at once, 0 to 5000. Up to 10 s is found in time.
         noise_suppression: also remove background noise, with or without a far end. Not for "line".
         keep_background: leave the background at its level. With False it is lowered along with the echo.
@@ -220,7 +221,7 @@ class EchoCanceller:
         }
         given = {name: value for name, value in overrides.items() if value is not None}
         canceller = cls(**config.settings() | given)
-        expected = canceller._mics.paths[0].learned()
+        expected = canceller._mics.expected(max(np.shape(arrays.get("weights", ()))[-1:], default=0))
         arrays = state_file.checked_arrays(path, version, arrays, expected, config)
         try:
             mics = range(config.out_channels)
@@ -287,6 +288,7 @@ class EchoCanceller:
 
     @property
     def tail_ms(self) -> float:
+        """The tail that a call starts with."""
         return self._config.tail_ms
 
     @property

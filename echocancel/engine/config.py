@@ -22,6 +22,7 @@ class Config:
     keep_background: bool = True
     gain_control: bool = False
     beamform: bool = False
+    tail_grows: bool = False  # from `tail_ms`, where a room needs it
 
     @property
     def beam_channels(self) -> int:
@@ -34,7 +35,10 @@ class Config:
 
     def settings(self) -> dict[str, Any]:
         """Return EchoCanceller's arguments."""
-        return asdict(self)
+        settings = asdict(self)
+        if settings.pop("tail_grows"):
+            settings["tail_ms"] = None
+        return settings
 
     def samples(self, milliseconds: float) -> int:
         return round(milliseconds * self.sample_rate / 1000)
@@ -55,6 +59,7 @@ def checked_config(
 ) -> Config:
     """Return the settings as plain Python values, or raise a ValueError that says which to change."""
     profile = _choice("profile", profile, _limits.PROFILES)
+    tail_grows = tail_ms is None and profile == "room"
     if tail_ms is None:
         tail_ms = _limits.DEFAULT_TAIL_MS[profile]
     if _switch("noise_suppression", noise_suppression) and profile == "line":
@@ -83,6 +88,7 @@ def checked_config(
         keep_background=_switch("keep_background", keep_background),
         gain_control=bool(gain_control),
         beamform=bool(beamform),
+        tail_grows=tail_grows,
     )
 
 

@@ -68,6 +68,10 @@ def _later(room: Learned, samples: float) -> Learned:
     return room | {"offset_samples": np.array(offset), "delay_samples": np.array(delay)}
 
 
+def _padded(weights: ndarray, taps: int) -> ndarray:
+    return np.pad(weights, [(0, 0)] * (weights.ndim - 1) + [(0, taps - weights.shape[-1])])
+
+
 class Microphones:
     def __init__(self, config: Config) -> None:
         self._config = config
@@ -131,7 +135,16 @@ class Microphones:
 
     def learned(self) -> list[Learned]:
         """Its delays count from the far end as it is given."""
-        return [_later(path.learned(), self._config.samples(self._lag_ms)) for path in self.paths]
+        rooms = [_later(path.learned(), self._config.samples(self._lag_ms)) for path in self.paths]
+        taps = max(room["weights"].shape[-1] for room in rooms)  # Not every microphone's tail may have grown.
+        return [room | {"weights": _padded(room["weights"], taps)} for room in rooms]
+
+    def expected(self, taps: int) -> Learned:
+        """Return arrays like those that each of these new microphones can start from, given their `taps`."""
+        first = self.paths[0]
+        if self._config.tail_grows and taps > first.learned()["weights"].shape[-1]:
+            cast(Room, first).grow(long_tail=True)
+        return first.learned()
 
     def restore(self, rooms: list[Learned]) -> None:
         """An echo that the watch had to find is followed from the start."""
@@ -205,7 +218,7 @@ class Microphones:
         while result >= BROKEN:
             path, done = self.paths[index], result % BROKEN
             if result >= OUTGROWN and isinstance(path, Room):
-                path.lengthen_history()
+                path.grow()
             else:
                 _log.warning("The canceller's state stopped being finite, so it is learning the room afresh.")
                 self.paths[index] = _PROFILES[self._config.profile](self._config)

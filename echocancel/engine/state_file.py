@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from echocancel._atomic import replacing
+from echocancel._limits import DEFAULT_TAIL_MS
 from echocancel.engine.config import Config, checked_config
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 LOUDEST_PATH = 1e9  # a weight: the loudest microphone, over a far end too faint to count
 MAX_BYTES = 1 << 29  # unpacked; the largest settings allowed make a little over 400 MB
 _MAX_MAGNITUDE = 1e18  # float32 can still square it
@@ -40,7 +41,10 @@ def read_state(path: str | os.PathLike[str]) -> tuple[Config, int, Learned]:
             arrays = _read_arrays(file)
             version = int(arrays.pop("format_version"))
             if 1 <= version <= FORMAT_VERSION:
-                return checked_config(**json.loads(str(arrays.pop("settings")))), version, arrays
+                settings = json.loads(str(arrays.pop("settings")))
+                if version < 5 and settings["tail_ms"] == DEFAULT_TAIL_MS[settings["profile"]]:
+                    settings["tail_ms"] = None  # These formats do not say whether it was given.
+                return checked_config(**settings), version, arrays
         except Exception as error:  # zipfile and NumPy raise a dozen kinds on damaged bytes
             raise damaged(path, f"{type(error).__name__}: {error}") from None
     raise ValueError(

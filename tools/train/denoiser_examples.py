@@ -8,11 +8,11 @@ import numpy as np
 from echocancel.engine.room.noise.denoiser import VOICE_FEATURES
 from echocancel.engine.room.suppressor.bands import BANDS
 from echocancel.engine.room.suppressor.call.features import CALL_FEATURES
-from echocancel.engine.room.suppressor.network import MARGIN
 from tools.train.examples import (
     COMPRESSION,
     by_band,
     in_bytes,
+    network_inputs,
     new_room,
     spectra_of,
     speech_in,
@@ -46,9 +46,7 @@ def denoiser_example(
     else:
         call = make_monologue(rng, material, scenic)
     room = new_room(call, denoising=True)[0]
-    post = room.stages.post_filter
-    watched = [post.denoiser.features[:, MARGIN : MARGIN + BANDS], post.suppressor.features.of_call]
-    guarded, features, of_call = watch(room, call, [post.guarded], watched)
+    guarded, features, of_call = watch(room, call, lambda s: [s.post_filter.guarded], network_inputs)
     left, voice = unpacked(guarded, call.rate), spectra_of(call.voice, call.rate)
     steps, own = np.zeros(len(features), STEP), by_band(voice, voice)
     steps["speaking"], unit = speech_in(call, own, 0)

@@ -4,6 +4,7 @@ The estimate of nonlinear echo pauses its learning in near speech. That is the o
 depend on a network, and the reason why the recipe first fits a draft.
 """
 
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy import fft, signal
 from echocancel._limits import DEFAULT_MAX_DELAY_MS
 from echocancel.engine.config import Config, checked_config
 from echocancel.engine.microphones import Microphones
+from echocancel.engine.room.loop import Stages
 from echocancel.engine.room.noise.background import KEPT
 from echocancel.engine.room.profile import Room
 from echocancel.engine.room.suppressor.bands import BANDS, new_bands
@@ -22,12 +24,15 @@ from echocancel.engine.room.suppressor.network import MARGIN
 from echocancel.engine.stages.echo_state import NONE_FOUND
 from echocancel.engine.stages.filter_bank import OVERLAP, hop_for, new_filter_bank
 from echocancel.engine.stages.high_pass import HIGH_PASS_HZ
+from echocancel.engine.stages.history import OUTGROWN
 from tools.train.synthetic.calls import SECONDS, Call, Odds, make_call
 from tools.train.synthetic.material import Material
 
 COMPRESSION = 0.3  # magnitudes are compared at this power, roughly as loudness grows
 _PHASE_SHARE = 0.3  # how far a target is lowered where the error's phase is not the wanted sound's
 _MOMENT_STEPS = 70  # after a change, which count for more: they are rare, and listeners notice them
+
+Watched = Callable[[Stages], list[np.ndarray]]
 
 STEP = np.dtype(
     [
@@ -75,24 +80,34 @@ def by_band(a: np.ndarray, b: np.ndarray, late: bool = False) -> np.ndarray:
 def new_room(call: Call, denoising: bool) -> tuple[Room, Config]:
     channels = call.far.shape[1]
     config = checked_config(call.rate, "room", "normal", channels, 1, None, DEFAULT_MAX_DELAY_MS, denoising)
-    room = Room(config)
-    room.lengthen_history()  # now, because that moves the arrays which are watched
-    return room, config
+    return Room(config), config
 
 
-def watch(room: Room, call: Call, by_hop: list[np.ndarray], by_step: list[np.ndarray]) -> list[np.ndarray]:
+def watch(room: Room, call: Call, by_hop: Watched, by_step: Watched) -> list[np.ndarray]:
     """Run the call, and return the history of each of the engine's arrays, after every hop or every step."""
-    hop = hop_for(call.rate)
+    hop, stages = hop_for(call.rate), room.stages
     hops, out = len(call.mic) // hop, np.empty(hop, np.float32)
-    of_hops = [(np.empty((hops, *array.shape), array.dtype), array) for array in by_hop]
-    of_steps = [(np.empty((hops // 2, *array.shape), array.dtype), array) for array in by_step]
+    arrays = by_hop(stages), by_step(stages)
+    of_hops, of_steps = (
+        [np.empty((count, *array.shape), array.dtype) for array in each]
+        for count, each in zip((hops, hops // 2), arrays, strict=True)
+    )
     for index, ends in enumerate(zip(call.far.reshape(hops, -1), call.mic.reshape(hops, -1), strict=True)):
-        room.process(*ends, out)
-        for history, array in of_hops:
+        if room.process.run(*ends, out) >= OUTGROWN:
+            room.grow()  # which moves the arrays
+            arrays = by_hop(stages := room.stages), by_step(stages)
+        for history, array in zip(of_hops, arrays[0], strict=True):
             history[index] = array
-        for history, array in of_steps if index % 2 else ():
+        for history, array in zip(of_steps, arrays[1], strict=True) if index % 2 else ():
             history[index // 2] = array
-    return [history for history, _ in (*of_hops, *of_steps)]
+    return [*of_hops, *of_steps]
+
+
+def network_inputs(s: Stages) -> list[np.ndarray]:
+    """The bands' features of the last network at work, and the call's."""
+    post = s.post_filter
+    rows = post.denoiser.features if post.denoising else post.suppressor.features.of_bands
+    return [rows[:, MARGIN : MARGIN + BANDS], post.suppressor.features.of_call]
 
 
 def unpacked(spectra: np.ndarray, rate: int) -> np.ndarray:
@@ -112,12 +127,11 @@ def _run_filters(call: Call, known_room: bool) -> list[np.ndarray]:
         earlier = Microphones(config)
         earlier.process(call.far, call.mic)
         room.restore(earlier.paths[0].learned())
-    s, features = room.stages, room.stages.post_filter.suppressor.features
     error, main_error, heard, states, of_bands, of_call = watch(
         room,
         call,
-        [s.subtractor.error, s.subtractor.main_error, s.framing.mic_spectrum, s.echo.now["state"]],
-        [features.of_bands[:, MARGIN : MARGIN + BANDS], features.of_call],
+        lambda s: [s.subtractor.error, s.subtractor.main_error, s.framing.mic_spectrum, s.echo.now["state"]],
+        network_inputs,
     )
     none_found = np.isin(np.roll(states[:, 0], 1), list(NONE_FOUND))
     main_error[none_found] = heard[none_found]

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from echocancel._atomic import replacing
+from echocancel._native.border import forget_templates
 from echocancel.engine.room.suppressor import network
 from tools.train.fingerprint import fingerprint
 
@@ -22,10 +23,12 @@ Record = dict[str, Any]
 def engine_reading(folder: Path) -> Iterator[None]:
     """Meanwhile, new cancellers take their weights from `folder`."""
     shipped, network.WEIGHTS_FOLDER = network.WEIGHTS_FOLDER, folder
+    forget_templates()
     try:
         yield
     finally:
         network.WEIGHTS_FOLDER = shipped
+        forget_templates()
 
 
 def write_weights(path: Path, arrays: dict[str, np.ndarray]) -> None:

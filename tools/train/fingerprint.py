@@ -4,9 +4,8 @@ import numpy as np
 import soundfile as sf
 
 from echocancel.engine.room.suppressor.bands import BANDS
-from echocancel.engine.room.suppressor.network import MARGIN
 from tools.audio import SAMPLES
-from tools.train.examples import new_room, watch
+from tools.train.examples import network_inputs, new_room, watch
 from tools.train.synthetic.calls import Call
 
 _CALLS = "call", "wireless", "headset"
@@ -20,11 +19,7 @@ def _features(name: str, denoising: bool) -> np.ndarray:
     frames = len(mic) // rate * rate
     call = Call(rate, far[:frames].reshape(frames, -1), mic[:frames], 0 * mic, 0 * mic, [])
     room = new_room(call, denoising)[0]
-    post = room.stages.post_filter
-    rows = post.denoiser.features if denoising else post.suppressor.features.of_bands
-    of_bands, of_call = watch(
-        room, call, [], [rows[:, MARGIN : MARGIN + BANDS], post.suppressor.features.of_call]
-    )
+    of_bands, of_call = watch(room, call, lambda _: [], network_inputs)
     return np.c_[of_bands.reshape(len(of_bands), -1, BANDS // 4).mean(axis=2), of_call]
 
 

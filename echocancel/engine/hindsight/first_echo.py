@@ -125,7 +125,7 @@ class FirstEchoHold:
             self._until_review = self._review_frames
             return []
         out, self._held = self.held(), []
-        if stats.status == "cancelling":
+        if stats.status == "cancelling" and not self._is_coming_back(onsets, stats.delay_ms or 0):
             out += self._echo_share(onsets, out, stats.delay_ms or 0) * (self._background_for(out) - out)
         return [self._release(out)]
 
@@ -141,6 +141,16 @@ class FirstEchoHold:
             return True
         start = max(len(far) - len(mic) - round(alike.argmax() * HOP_SECONDS * onsets.rate), 0)
         return coherence(mic, far[start : start + len(mic)], onsets.rate) >= _LEAST_COHERENCE[self._steps]
+
+    def _is_coming_back(self, onsets: Onsets, delay_ms: float) -> bool:
+        """Whether the far end is a later copy of the sound. A held vowel then matches as an echo would."""
+        seconds = self._steps / STEPS_PER_SECOND + _LEAD_SECONDS
+        far, mic = (
+            harmonics_of(end, onsets.rate).shapes
+            for end in onsets.last(seconds + delay_ms / 1000 + HOP_SECONDS, seconds)
+        )
+        as_echo, as_return = likeness(mic, far), likeness(far[-len(mic) // 2 :], mic[:-_DELAY_ERROR_HOPS])
+        return bool(as_return.mean(axis=1).max() > as_echo.mean(axis=1).max())
 
     def _echo_share(self, onsets: Onsets, out: np.ndarray, delay_ms: float) -> np.ndarray:
         """Return 1 for each frame in which the canceller has let echo through, and 0 where it is a voice."""

@@ -10,9 +10,26 @@ import numpy as np
 from echocancel._native.decorators import entry, inlined, kernel
 from echocancel._native.lanes import WIDTH, pack
 from echocancel.engine.config import Config, example_config
+from echocancel.engine.line.bandwidth import is_narrow
 from echocancel.engine.line.hybrid_filter import LineFilter, new_line_filter, reset_covariance, subtract
-from echocancel.engine.line.suppressor import Suppressor, new_suppressor, suppress
-from echocancel.engine.line.trials import TRIAL_HOPS, Trials, expect_new_echo, judge, new_trials
+from echocancel.engine.line.keys import Keys, is_pressed, new_keys
+from echocancel.engine.line.suppressor import Suppressor, is_cutting, new_suppressor, suppress
+from echocancel.engine.line.tone_disabler import (
+    Disabled,
+    ToneDisabler,
+    disabled,
+    listen_for_modem,
+    new_tone_disabler,
+)
+from echocancel.engine.line.trials import (
+    TRIAL_HOPS,
+    Trials,
+    expect_new_echo,
+    is_tone,
+    judge,
+    new_trials,
+    note_bandwidth,
+)
 from echocancel.engine.line.window import Window, delayed, follow, new_window
 from echocancel.engine.stages.delay_search import (
     HALVES,
@@ -35,12 +52,14 @@ from echocancel.engine.stages.echo_state import (
     note_sign,
 )
 from echocancel.engine.stages.filter_bank import FilterBank, analyse, new_filter_bank
-from echocancel.engine.stages.history import BROKEN, Inlet, is_audio, new_inlet, take
+from echocancel.engine.stages.history import BROKEN, Inlet, end_hop, is_audio, new_inlet, take
+from echocancel.engine.stages.keypad import note_far_keys
 
 CONVERGED = 0.1  # The filter has converged when it leaves less than this fraction of the microphone's power.
 _FITS = 0.8  # Below this fraction it removes an echo, though the line's noise may be nearly as loud.
 _CONVERGED_INTERVAL = 4  # The search then runs in one step of this many.
 _JUMP_HOPS = 2  # On one echo, the search wanders by less than this.
+_UNEXPLAINED = 0.5  # The filter leaves less than this of a sound that is echo.
 _NOTHING = 1e-10  # Far samples below this become zero, so that no product is denormal.
 
 
@@ -61,6 +80,8 @@ class Stages(NamedTuple):
     filter: LineFilter
     trials: Trials
     suppressor: Suppressor
+    keys: Keys
+    disabler: ToneDisabler
     echo: EchoState
     filled: np.ndarray  # (1,): samples of the current trial that have arrived
 
@@ -78,6 +99,8 @@ def new_stages(config: Config) -> Stages:
         filter=f,
         trials=new_trials(bank.hop),
         suppressor=new_suppressor(config),
+        keys=new_keys(config, bank.hop),
+        disabler=new_tone_disabler(rate, bank.hop),
         echo=new_echo_state(),
         filled=np.zeros(1, np.int64),
     )
@@ -88,8 +111,6 @@ def _estimate_delay(s: _Estimator, second: int, converged: bool) -> int:
     """Search the first or `second` hop of a step. Return the delay in samples, or NOT_FOUND."""
     spectrum, interval = s.bank.spectrum, _CONVERGED_INTERVAL if converged else 1
     if not second:
-        analyse(s.bank, s.far.samples[0], spectrum)
-        note_far(s.search, spectrum)
         s.unsearched[0] = s.unsearched[0] + 1 if s.unsearched[0] + 1 < interval else 0
     if s.unsearched[0]:
         return NOT_FOUND
@@ -134,17 +155,42 @@ def _cleaned(sample: float) -> float:
     return sample if is_audio(sample) else 0.0
 
 
+@inlined
+def _clean_sample(s: Stages, far: float, mic: float) -> float:
+    state, verdict = s.filter.now[0], s.trials.now[0]
+    error = subtract(s.filter, delayed(s.window, far if abs(far) > _NOTHING else 0.0), mic)
+    at_risk = is_cutting(s.suppressor) and state.brief_error > _UNEXPLAINED * state.brief_mic
+    spares = is_pressed(s.keys, error, at_risk) or disabled(s.disabler) != Disabled.NOTHING.value
+    echo = verdict.residual * state.far_power
+    cleaned = suppress(s.suppressor, error, state.dc_offset, echo, verdict.noise, spares)
+    return mic if disabled(s.disabler) == Disabled.ALL.value else cleaned
+
+
+@kernel
+def _finish_hop(s: Stages, second: int) -> None:
+    """Listen to the first or `second` hop of a step, beside the samples' own path."""
+    estimator, far = s.estimator, s.estimator.far.samples[0]
+    end_hop(estimator.far)
+    end_hop(estimator.mic)
+    listen_for_modem(s.disabler, far, estimator.mic.samples[0])
+    if not second:
+        analyse(estimator.bank, far, estimator.bank.spectrum)
+        note_bandwidth(s.trials, s.filter, is_narrow(estimator.bank.spectrum))
+        note_far(estimator.search, estimator.bank.spectrum)
+        note_far_keys(s.keys.keypad, far, 2)
+    if is_tone(s.trials):  # It matches itself at any lag.
+        return
+    delay = _estimate_delay(estimator, second, _is_converged(s.filter))
+    if delay != NOT_FOUND:
+        _follow_search(s.window, s.filter, s.trials, delay, estimator.bank.hop)
+        note_sign(s.echo)
+        fire(s.echo, Event.ECHO_HEARD)
+
+
 @entry(lambda: [(new_stages(example_config("line")), np.float32)])
 def run(s: Stages, far: np.ndarray, mic: np.ndarray, out: np.ndarray) -> int:
     """Fill `out`, and count the bad samples."""
-    estimator, window, f, trials, suppressor, filled = (
-        s.estimator,
-        s.window,
-        s.filter,
-        s.trials,
-        s.suppressor,
-        s.filled,
-    )
+    estimator, f, trials, filled = s.estimator, s.filter, s.trials, s.filled
     frames = min(len(far), len(mic), len(out))
     hop, bad, start = estimator.bank.hop, 0, 0
     state, verdict = f.now[0], trials.now[0]
@@ -153,11 +199,7 @@ def run(s: Stages, far: np.ndarray, mic: np.ndarray, out: np.ndarray) -> int:
         bad += take(estimator.far, filled[0] % hop, far, start, stop)
         bad += take(estimator.mic, filled[0] % hop, mic, start, stop)
         for n in range(start, stop):
-            played = delayed(window, _cleaned(far[n]) if abs(far[n]) > _NOTHING else 0.0)
-            error = subtract(f, played, _cleaned(mic[n]))
-            out[n] = suppress(
-                suppressor, error, state.dc_offset, verdict.residual * state.far_power, verdict.noise
-            )
+            out[n] = _clean_sample(s, _cleaned(far[n]), _cleaned(mic[n]))
         filled[0] = (filled[0] + stop - start) % trials.samples
         start = stop
         if not f.sums[0].main + f.sums[0].candidate + state.covariance + verdict.residual < 1e30:
@@ -166,9 +208,5 @@ def run(s: Stages, far: np.ndarray, mic: np.ndarray, out: np.ndarray) -> int:
             judge(trials, f)
             _report_trial(s.echo, trials, f)
         if filled[0] % hop == 0:
-            delay = _estimate_delay(estimator, 1 - filled[0] // hop % 2, _is_converged(f))
-            if delay != NOT_FOUND:
-                _follow_search(window, f, trials, delay, hop)
-                note_sign(s.echo)
-                fire(s.echo, Event.ECHO_HEARD)
+            _finish_hop(s, 1 - filled[0] // hop % 2)
     return bad

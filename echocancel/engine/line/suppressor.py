@@ -102,8 +102,19 @@ def _comfort_noise(s: Suppressor, sample: float, noise: float) -> float:
 
 
 @inlined
-def suppress(s: Suppressor, sample: float, dc_offset: float, echo: float, noise: float) -> float:
-    """Return `sample` without the echo left in it. `echo` and `noise` are their expected powers."""
+def is_cutting(s: Suppressor) -> bool:
+    """Whether the output is turned down by a decibel or more."""
+    return s.now[0].cut > 0.1
+
+
+@inlined
+def suppress(
+    s: Suppressor, sample: float, dc_offset: float, echo: float, noise: float, spares: bool
+) -> float:
+    """Return `sample` without the echo left in it, unless it `spares` it.
+
+    `echo` and `noise` are their expected powers.
+    """
     now, rates = s.now[0], s.rates
     centred = sample - dc_offset
     now.power += rates.power * (centred * centred + SILENCE - now.power)
@@ -111,7 +122,7 @@ def suppress(s: Suppressor, sample: float, dc_offset: float, echo: float, noise:
     _detect_near(s, noise)
     comfort = _comfort_noise(s, centred, noise) if s.comfort else 0.0
 
-    wanted = min(s.strength * now.echo / now.power, 1 - s.least_gain)
+    wanted = 0.0 if spares else min(s.strength * now.echo / now.power, 1 - s.least_gain)
     now.cut += (rates.closing if wanted > now.cut else rates.opening) * (wanted - now.cut)
     if now.cut < 1e-9 and not wanted:
         now.cut = 0.0

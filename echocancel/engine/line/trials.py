@@ -12,7 +12,14 @@ import numpy as np
 
 from echocancel._native.decorators import inlined, kernel
 from echocancel._native.lane_math import scalar_log
-from echocancel.engine.line.hybrid_filter import SILENCE, LineFilter, note_new_weights, reach, restart
+from echocancel.engine.line.hybrid_filter import (
+    SILENCE,
+    LineFilter,
+    note_new_weights,
+    reach,
+    reset_covariance,
+    restart,
+)
 from echocancel.engine.line.pruning import prune, widen
 
 _DB_PER_NEPER = 10 / np.log(10)
@@ -25,6 +32,7 @@ _ACTIVE = 1e-3  # The far end counts as active within 30 dB of its peak power.
 _PEAK_DECAY = 1 - 1 / 1500  # Per trial, so that peak lasts 30 s.
 _NOISE_TRIALS = 75  # The noise is the quietest trial of the last 1.5 to 3 s. Few people talk longer unbroken.
 _NOISE_RISE = 3.0  # For those who do, it rises by no more than this factor in each 1.5 s.
+_TONE_STEPS = 6  # A narrow sound is a tone after 60 ms.
 _RECENT, _SUSTAINED = 0.15, 0.03  # Per trial, for averages over 0.13 s and 0.7 s.
 
 # A CUSUM test proves a new path. A trial's win counts for what it has above the drift, up to _MOST_DB. With
@@ -47,6 +55,9 @@ _RESIDUAL_RATE, _RESIDUAL_PLUNGE = 0.1, 0.3
 # Its fastest rise in a trial. After an unusual error it only creeps, for a syllable or two, or the soft
 # ends of a near voice's words would ratchet it up to the voice's level.
 _RESIDUAL_CLIMB, _RESIDUAL_CREEP, _HANGOVER_TRIALS = 1.1, 1.015, 20
+# Until the filter knows where in the window the echo lies, a lull says nothing of it: the far end's last word
+# is still in the window when its echo has passed.
+_LULL = 0.1
 # Until an echo shows, it falls by 23 dB a second, so that a line with none is left alone.
 _NO_ECHO_DECAY = 0.9
 
@@ -62,6 +73,8 @@ _SCALARS = np.dtype(
         ("cusum_db", "f8"),  # towards _CUSUM_THRESHOLD_DB
         ("sustained_db", "f8"),  # the candidates' mean win
         ("residual", "f8"),  # the power of the echo that the main filter leaves, over the far end's
+        ("broad_residual", "f8"),  # the same before the far end became a tone
+        ("narrow_steps", "i8"),  # for which it has been one
         ("noise", "f8"),  # the line's background power
         ("next_noise", "f8"),
         ("noise_age", "i8"),
@@ -109,6 +122,33 @@ def expect_new_echo(t: Trials) -> None:
 
 
 @inlined
+def is_tone(t: Trials) -> bool:
+    return t.now[0].narrow_steps >= _TONE_STEPS
+
+
+@inlined
+def note_bandwidth(t: Trials, f: LineFilter, narrow: bool) -> None:
+    """Take a step of the far end. What a tone has taught holds only while it lasts."""
+    now = t.now[0]
+    if narrow and not now.narrow_steps:
+        now.broad_residual = now.residual
+    elif is_tone(t) and not narrow:
+        now.residual = max(now.residual, now.broad_residual)
+        if not now.has_path:
+            now.residual = _FIRST_RESIDUAL if now.echo_heard else now.residual
+            _clear(f)
+            reset_covariance(f)
+    now.narrow_steps = now.narrow_steps + 1 if narrow else 0
+
+
+@kernel
+def _clear(f: LineFilter) -> None:
+    for tap in range(len(f.main)):
+        f.main[tap] = f.candidate[tap] = 0.0
+    restart(f, f.main)
+
+
+@inlined
 def _track_levels(t: Trials, p: _Powers) -> None:
     now, error = t.now[0], min(p.main, p.mic)
     now.far_peak = max(p.far, _PEAK_DECAY * now.far_peak)
@@ -127,7 +167,8 @@ def _verdict(t: Trials, p: _Powers, win_db: float) -> tuple[bool, bool]:
     now.cusum_db = max(now.cusum_db + min(win_db, _MOST_DB) - _CUSUM_DRIFT_DB, 0.0)
     now.sustained_db += _SUSTAINED * (min(max(win_db, -_MOST_DB / 2), _MOST_DB / 2) - now.sustained_db)
     proved, sustained = now.cusum_db > _CUSUM_THRESHOLD_DB, now.sustained_db > _SUSTAINED_WIN_DB
-    now.has_path |= proved or sustained
+    now.echo_heard |= proved
+    now.has_path |= (proved or sustained) and not is_tone(t)
     # The last term keeps a shadow filter that was led astray from winning in a lull.
     alone = (
         now.has_path
@@ -158,7 +199,7 @@ def _track_residual(t: Trials, p: _Powers, changed: bool) -> None:
         now.residual = max(now.residual, measured)
     elif not (now.has_path or now.echo_heard):
         now.residual = max(now.residual * _NO_ECHO_DECAY, SILENCE)
-    else:
+    elif now.has_path or p.mic > _LULL * now.recent_error:
         rate = (
             _RESIDUAL_PLUNGE
             if _UNUSUAL * measured < now.residual and not now.hangover_trials
@@ -205,11 +246,10 @@ def _act(t: Trials, f: LineFilter, p: _Powers) -> None:
         widen(f.shadow)
     far_out = p.main > max(_DIVERGED * p.mic, _DIVERGED_RESIDUAL * p.far)
     t.now[0].diverged_trials = t.now[0].diverged_trials + 1 if far_out else 0
-    diverged = t.now[0].diverged_trials >= _DIVERGED_TRIALS
-    if diverged:
-        for tap in range(taps):
-            f.main[tap] = 0.0
-    restart(f, f.main if diverged or p.candidate > 2 * p.main else f.shadow.weights)
+    if t.now[0].diverged_trials >= _DIVERGED_TRIALS:
+        _clear(f)
+    else:
+        restart(f, f.main if p.candidate > 2 * p.main else f.shadow.weights)
 
 
 @kernel

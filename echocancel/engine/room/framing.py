@@ -6,6 +6,7 @@ import numpy as np
 
 from echocancel._native.decorators import inlined, kernel
 from echocancel._native.lanes import load, store, zeros
+from echocancel.engine.room.declipper import Declipper, declip, new_declipper
 from echocancel.engine.stages.filter_bank import (
     OVERLAP,
     FilterBank,
@@ -20,6 +21,7 @@ from echocancel.engine.stages.history import (
     analyse_past,
     append_hop,
     append_unfiltered,
+    end_hop,
     ends_in_zeros,
     new_history,
     new_inlet,
@@ -42,6 +44,7 @@ _SCALARS = np.dtype(
 class Framing(NamedTuple):
     bank: FilterBank
     far: Inlet
+    declipper: Declipper
     mic: Inlet
     history: History
     mic_spectrum: np.ndarray  # of the newest frame
@@ -74,6 +77,7 @@ def new_framing(bank: FilterBank, rate: int, channels: int, mics: int, reach: in
     return Framing(
         bank=bank,
         far=new_inlet(rate, channels, bank.hop),
+        declipper=new_declipper(bank.hop, channels),
         mic=new_inlet(rate, mics, bank.hop),
         history=new_history(channels, bank.hop, reach),
         mic_spectrum=new_spectrum(bank),
@@ -113,6 +117,14 @@ def newest_frame(framing: Framing) -> Frame:
     )
 
 
+@inlined
+def _end_far_hop(framing: Framing) -> None:
+    for channel in range(len(framing.far.waiting)):
+        declip(framing.declipper, channel, framing.far.waiting[channel, 1:])
+    end_hop(framing.far)
+    append_hop(framing.history, framing.far)
+
+
 @kernel
 def exchange(
     framing: Framing, far: np.ndarray, mic: np.ndarray, out: np.ndarray, start: int, stop: int
@@ -126,7 +138,8 @@ def exchange(
     now.filled += stop - start
     if now.filled == framing.bank.hop:
         now.hops, now.filled = now.hops + 1, 0
-        append_hop(framing.history, framing.far)
+        _end_far_hop(framing)
+        end_hop(framing.mic)
         append_unfiltered(framing.mic, framing.unfiltered)
         analyse(framing.bank, framing.mic.samples[now.lead], framing.mic_spectrum)
     return bad
@@ -137,7 +150,7 @@ def take_far_hop(framing: Framing, far: np.ndarray, start: int) -> int:
     """Take in a hop of the far end that has no microphone to go with it. Return how many samples were bad."""
     filled, middle = framing.now[0].filled, start + missing(framing)
     bad = take(framing.far, filled, far, start, middle)
-    append_hop(framing.history, framing.far)
+    _end_far_hop(framing)
     return bad + (take(framing.far, 0, far, middle, start + framing.bank.hop) if filled else 0)
 
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from echocancel._limits import LONG_TAIL_MS
 from echocancel._native.decorators import entry, inlined
 from echocancel.engine.config import Config, example_config
 from echocancel.engine.room.alignment.aligner import Aligner, align, delay_of, new_aligner
@@ -19,6 +20,7 @@ from echocancel.engine.room.array.front import (
     steer_array,
     subtract_all,
 )
+from echocancel.engine.room.declipper import has_clipped, judge_declipping
 from echocancel.engine.room.delay.estimator import (
     DelayEstimator,
     SearchReport,
@@ -40,6 +42,7 @@ from echocancel.engine.room.echo_path.control import (
 from echocancel.engine.room.echo_path.known_paths import KnownPaths, new_known_paths
 from echocancel.engine.room.echo_path.transparent_mode import (
     TransparentMode,
+    lets_filters_rest,
     new_transparent_mode,
     path_report,
 )
@@ -65,6 +68,7 @@ from echocancel.engine.room.post_filter import (
     source_energy,
 )
 from echocancel.engine.room.reports import Reports
+from echocancel.engine.room.subtractor.long_tail import is_too_short
 from echocancel.engine.room.subtractor.operations import start_filters
 from echocancel.engine.room.subtractor.subtractor import (
     Subtractor,
@@ -73,6 +77,7 @@ from echocancel.engine.room.subtractor.subtractor import (
     is_adapting,
     is_frozen,
     new_subtractor,
+    note_short_tail,
     path_fit,
     strongest_tap,
     subtract,
@@ -91,6 +96,7 @@ from echocancel.engine.stages.history import BROKEN, OUTGROWN
 from echocancel.filters.subband import GROUP
 
 _DRIFT_REACH_MS = 40_000  # Drift may add this much to `max_delay_ms`. Two hours at 5000 ppm add 36 s.
+_TAIL_REVIEW_HOPS = 20
 _SPAN_MS = 690  # The window holds at least two echoes half a second apart, and the tail of the later one.
 
 
@@ -107,16 +113,16 @@ class Stages(NamedTuple):
     echo: EchoState
     known: KnownPaths
     transparent_mode: TransparentMode
+    tail_may_grow: bool
 
 
-def new_stages(config: Config, doublings: int = 0) -> Stages:
+def new_stages(config: Config, doublings: int = 0, long_tail: bool = False) -> Stages:
     """The far end's history starts as long as most calls need, and doubles whenever it is outgrown."""
     rate, channels = config.sample_rate, config.far_channels
     bank = new_filter_bank(rate)
     hop, max_delay = bank.hop, config.samples(config.max_delay_ms)
-    tail, span = (
-        -(-config.samples(ms) // (GROUP * hop)) for ms in (config.tail_ms, max(config.tail_ms, _SPAN_MS))
-    )
+    tail_ms = LONG_TAIL_MS if long_tail else config.tail_ms
+    tail, span = (-(-config.samples(ms) // (GROUP * hop)) for ms in (tail_ms, max(tail_ms, _SPAN_MS)))
     subtractor = new_subtractor(len(bank.frequencies), channels, tail, span)
     estimator = new_delay_estimator(hop, max_delay)
     return Stages(
@@ -134,6 +140,7 @@ def new_stages(config: Config, doublings: int = 0) -> Stages:
         echo=new_echo_state(),
         known=new_known_paths(subtractor),
         transparent_mode=new_transparent_mode(estimator.phase.max_lag),
+        tail_may_grow=config.tail_grows and not long_tail,
     )
 
 
@@ -164,6 +171,7 @@ def _remove_echo(s: Stages, frame: Frame, searches: SearchReport) -> None:
         far.active,
         is_aligned(s.echo),
         has_path(s.echo),
+        lets_filters_rest(s.transparent_mode, s.echo),
     )
     filtered = filter_output(s.subtractor)
     if is_array(s.array):
@@ -177,7 +185,7 @@ def _remove_echo(s: Stages, frame: Frame, searches: SearchReport) -> None:
         searches,
         slip_report(s.aligner.slip),
     )
-    estimate_gains(post, frame, s.far_end.spectra, filtered, reports)
+    estimate_gains(post, s.framing, frame, s.far_end.spectra, filtered, reports)
     apply_gains(post, s.framing, frame, filtered, reports)
     measure(
         s.meter,
@@ -209,6 +217,10 @@ def _follow_echo(s: Stages, frame: Frame) -> None:
         s.estimator, frame, s.far_end.spectra.played, unexplained, is_tracking(s.echo), left
     )
     control(controlled, frame, finding, active)
+    if active and is_tracking(s.echo) and has_clipped(s.framing.declipper):
+        judge_declipping(
+            s.framing.declipper, frame.mic, filtered.main_error, round(echo_delay(s.echo) / frame.hop)
+        )
     measurable = active and is_aligned(s.echo) and is_adapting(s.subtractor)
     gain = path_fit(s.subtractor).gain
     follow_drift(
@@ -238,6 +250,12 @@ def _is_finite(s: Stages) -> bool:
     return abs(error + s.framing.output[0] + network + place) < 1e30
 
 
+@inlined
+def _needs_long_tail(s: Stages) -> bool:
+    due = s.tail_may_grow and is_tracking(s.echo) and newest_frame(s.framing).hops % _TAIL_REVIEW_HOPS == 0
+    return due and note_short_tail(s.subtractor, is_too_short(s.subtractor))
+
+
 @entry(lambda: [(new_stages(example_config("room")), np.float32)])
 def run(s: Stages, far: np.ndarray, mic: np.ndarray, out: np.ndarray) -> int:
     """Fill `out`, and count the bad samples. Whole hops of `far` beyond the end of `mic` add to the delay."""
@@ -251,7 +269,7 @@ def run(s: Stages, far: np.ndarray, mic: np.ndarray, out: np.ndarray) -> int:
             _clean_hop(s)
             if not _is_finite(s):
                 return BROKEN + end_of_hop
-            if needed_history(_controlled(s)) > s.framing.history.capacity:
+            if needed_history(_controlled(s)) > s.framing.history.capacity or _needs_long_tail(s):
                 return OUTGROWN + end_of_hop
         start = end_of_hop
     for start in range(samples, far_samples - hop + 1, hop):

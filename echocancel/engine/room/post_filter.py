@@ -15,6 +15,7 @@ from echocancel.engine.config import Config
 from echocancel.engine.room.as_heard import AsHeard, duck_rumble, hear, new_as_heard, spare_offset, unfilter
 from echocancel.engine.room.far_end import FarSpectra
 from echocancel.engine.room.framing import Frame, Framing, revise_last_frame
+from echocancel.engine.room.keys import Keys, is_pressed, listen_for_keys, new_keys, spare_key
 from echocancel.engine.room.noise.background import (
     Background,
     lower_background,
@@ -61,6 +62,7 @@ class PostFilter(NamedTuple):
     background: Background
     comfort_noise: ComfortNoise
     as_heard: AsHeard
+    keys: Keys
     gains: np.ndarray  # (bins,)
     guarded: np.ndarray  # (blocks, 2, 16): the last frame before its gains
     output: np.ndarray  # (blocks, 2, 16): the result
@@ -77,7 +79,9 @@ def new_post_filter(bank: FilterBank, config: Config) -> PostFilter:
     # The pitch filter only lowers the background, so it has no work while that is kept.
     has_pitch = denoising or (has_gains and not config.keep_background)
     return PostFilter(
-        suppressor=new_suppressor(bins, config.suppression, denoising),
+        suppressor=new_suppressor(
+            bins, config.suppression, denoising, not has_pitch and config.beam_channels == 1
+        ),
         pitch=new_pitch(max(PITCH_FILTER_BLOCKS * has_pitch, len(denoiser.resonators))),
         pitch_filter=new_pitch_filter(has_pitch),
         floor=new_noise_floor(),
@@ -85,6 +89,7 @@ def new_post_filter(bank: FilterBank, config: Config) -> PostFilter:
         background=new_background(config.suppression, denoising, config.keep_background),
         comfort_noise=new_comfort_noise(blocks),
         as_heard=new_as_heard(bank, config.sample_rate),
+        keys=new_keys(bank, config.sample_rate, config.samples(config.max_delay_ms)),
         gains=pack(np.ones(blocks * WIDTH)).ravel(),
         guarded=zeros(blocks, 2, WIDTH),
         output=zeros(blocks, 2, WIDTH),
@@ -136,7 +141,12 @@ def _set_gains(post: PostFilter, reports: Reports) -> None:
 
 @kernel
 def estimate_gains(
-    post: PostFilter, frame: Frame, far: FarSpectra, filtered: FilterOutput, reports: Reports
+    post: PostFilter,
+    framing: Framing,
+    frame: Frame,
+    far: FarSpectra,
+    filtered: FilterOutput,
+    reports: Reports,
 ) -> None:
     """Take one hop. After the second of a step, the gains are new."""
     measure_bands(post.suppressor.powers, frame.mic, far, filtered, frame.ends_step)
@@ -145,6 +155,7 @@ def estimate_gains(
         follow_phases(post.denoiser, filtered.error)
     if not frame.ends_step:
         return
+    listen_for_keys(post.keys, framing, frame, filtered.main_error, reports.path.suppressing > 0)
     if not frame.mic_is_zero:  # Digital silence says nothing about the room.
         track_floor(post.floor, post.suppressor.powers)
     estimate_masks(post.suppressor, frame, reports, post.floor.power, over_noise(post.floor))
@@ -178,7 +189,7 @@ def apply_gains(
     post: PostFilter, framing: Framing, frame: Frame, filtered: FilterOutput, reports: Reports
 ) -> None:
     """Fill `post.output` from one hop of what the filters have left."""
-    if post.has_gains and frame.ends_step:
+    if post.has_gains and frame.ends_step and not is_pressed(post.keys):
         _revise_earlier_frame(post, framing)
     guarded, path = post.guarded if post.has_gains else post.output, reports.path
     guard_voice(filtered, frame.mic, path.found, post.suppressor.mix_weights, path.subtracting, guarded)
@@ -189,3 +200,7 @@ def apply_gains(
     if post.has_gains:
         filter_hop(post.pitch_filter, post.pitch)
         _shape(post, guarded, post.output)
+    if is_pressed(post.keys):
+        spare_key(
+            post.keys, framing.bank, post.as_heard.spectrum if post.keeps_rumble else frame.mic, post.output
+        )

@@ -7,19 +7,18 @@ import numpy as np
 
 from echocancel._native.border import Bound
 from echocancel._native.lanes import zeros
-from echocancel._native.layout import leaves
 from echocancel._stats import Stats
 from echocancel.engine.config import Config
 from echocancel.engine.room import loop, saved_state
 from echocancel.engine.room.alignment.aligner import Aligner
 from echocancel.engine.room.far_end import FarEnd
+from echocancel.engine.room.growing import carry_over
 from echocancel.engine.room.meter import Meter
 from echocancel.engine.room.subtractor.snapshots import dense_weights
 from echocancel.engine.room.subtractor.subtractor import Freezer
 from echocancel.engine.stages.cues import Cues
 from echocancel.engine.stages.echo_state import EARLY, STATUS, EchoState
 from echocancel.engine.stages.filter_bank import OVERLAP, bin_count, impulse_response
-from echocancel.engine.stages.history import copy_history
 from echocancel.engine.state_file import Learned
 from echocancel.filters.subband import GROUP
 
@@ -45,27 +44,28 @@ class Room:
     """One microphone's signal path. `microphones.Profile` describes the methods."""
 
     def __init__(self, config: Config) -> None:
-        self._config, self._doublings = config, 0
+        self._config, self._doublings, self._long_tail = config, 0, False
         self.process = self._new_loop()
         self.latency_samples = OVERLAP * self.process.state.aligner.hop
 
     def _new_loop(self) -> Bound[_Gauges]:
-        return Bound(loop.run, partial(loop.new_stages, self._config, self._doublings), kept=_gauges)
+        recipe = partial(loop.new_stages, self._config, self._doublings, self._long_tail)
+        return Bound(loop.run, recipe, kept=_gauges)
 
     @property
     def stages(self) -> loop.Stages:
-        """New views of every stage. They take milliseconds to make."""
+        """New views of every stage. They take a millisecond to make."""
         return self.process.whole_state()
 
-    def lengthen_history(self) -> None:
-        """Go on with the same state, and room for twice as much of the far end's past."""
-        before, self._doublings = self.stages, self._doublings + 1
+    def grow(self, long_tail: bool = False) -> None:
+        """Go on with the same state, and a long tail if that is needed, or else twice the history."""
+        before = self.stages
+        if not self._long_tail and (long_tail or before.subtractor.is_too_short):
+            self._long_tail = True
+        else:
+            self._doublings += 1
         self.process = self._new_loop()
-        after = self.stages
-        for old, new in zip(leaves(before), leaves(after), strict=True):
-            if isinstance(new, np.ndarray) and new.flags.writeable and new.shape == old.shape:
-                new[...] = old
-        copy_history(before.framing.history, after.framing.history)
+        carry_over(before, self.stages)
 
     def take_background(self, other: "Room") -> None:
         """One that starts in the middle of an echo would take what is left of that for the background."""
@@ -115,4 +115,6 @@ class Room:
         return saved_state.learned(self.stages)
 
     def restore(self, learned: Learned) -> None:
+        if self._config.tail_grows and learned["weights"].shape[-1] > self.process.state.aligner.taps:
+            self.grow(long_tail=True)
         saved_state.restore(self.stages, learned)

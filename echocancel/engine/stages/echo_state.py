@@ -310,6 +310,12 @@ def is_plausible(echo: EchoState) -> bool:
 
 
 @inlined
+def has_given_up(echo: EchoState) -> bool:
+    """Whether the searches have heard no echo in all of this call."""
+    return echo.now[0].state == State.NO_ECHO
+
+
+@inlined
 def expectation(echo: EchoState) -> float:
     """Return how far an echo is still expected. It falls from 1 to 0 as the far end plays and none comes."""
     return min(max((_EXPECTED_STEPS - echo.now[0].unheard_steps) / (_EXPECTED_STEPS / 3), 0.0), 1.0)

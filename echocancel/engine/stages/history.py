@@ -28,7 +28,7 @@ from echocancel.engine.stages.high_pass import HighPass, apply_high_pass, new_hi
 
 # A loop returns its count of bad samples. If it stops early, it returns the frames done plus one of these:
 BROKEN = 1 << 50  # its state is not finite
-OUTGROWN = 2 * BROKEN  # the echo will soon be older than its history
+OUTGROWN = 2 * BROKEN  # the echo will soon be older than its history, or rings for longer than its filters
 _JUST_TOO_LOUD = float(np.nextafter(np.float32(LOUDEST), np.inf))
 _NOTHING = 1e-10  # Samples below this become zero, so that no product is denormal.
 _RESAMPLED_ZERO = 1e-5  # A resampler leaves this much of digital silence. It is less than one bit of 16.
@@ -97,13 +97,15 @@ def _hop(inlet: Inlet) -> int:
     return inlet.waiting.shape[1] - 1
 
 
-@inlined
-def _end_hop(inlet: Inlet, channel: int) -> None:
-    samples, waiting, hop = inlet.samples[channel], inlet.waiting[channel], _hop(inlet)
-    for n in range(len(samples) - hop):
-        samples[n] = samples[n + hop]
-    apply_high_pass(inlet.high_pass, channel, waiting, samples[len(samples) - hop :])
-    waiting[0] = waiting[hop]
+@kernel
+def end_hop(inlet: Inlet) -> None:
+    """Filter the hop that `take` has completed into the frame."""
+    for channel in range(len(inlet.samples)):
+        samples, waiting, hop = inlet.samples[channel], inlet.waiting[channel], _hop(inlet)
+        for n in range(len(samples) - hop):
+            samples[n] = samples[n + hop]
+        apply_high_pass(inlet.high_pass, channel, waiting, samples[len(samples) - hop :])
+        waiting[0] = waiting[hop]
 
 
 @kernel
@@ -113,8 +115,6 @@ def take(inlet: Inlet, filled: int, audio: np.ndarray, start: int, stop: int) ->
     for channel in range(channels):
         room = inlet.waiting[channel, 1 + filled : 1 + filled + stop - start]
         bad += _copy_audio(audio, start * channels + channel, channels, room)
-        if filled + stop - start == _hop(inlet):
-            _end_hop(inlet, channel)
     return bad
 
 

@@ -47,6 +47,10 @@ class Aligner(NamedTuple):
     def offset(self) -> float:
         return self.now["offset"].item()
 
+    def analyse_again(self) -> None:
+        """Fill the whole window from the history, in the next hop."""
+        self.now["stale_taps"] = self.line.length
+
     def restore(self, offset: float, drift: float) -> None:
         self.now["offset"] = offset
         self.drift.restore(drift)

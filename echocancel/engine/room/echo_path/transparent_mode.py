@@ -3,6 +3,8 @@
 The suppressor steps aside when the far end has been silent for longer than an echo lasts. It also does when
 the state machine has given up on finding an echo, as with a headset. Then the filters' estimate is left out
 as well, since all that they could remove is voice. Both come back at once, and leave gradually.
+
+In a call that has never had an echo the filters rest meanwhile. The phase search goes on, and wakes them.
 """
 
 from typing import NamedTuple
@@ -15,6 +17,7 @@ from echocancel.engine.stages.echo_state import (
     echo_delay,
     expectation,
     has_found_echo,
+    has_given_up,
     has_path,
     hears_echo,
     is_early,
@@ -64,6 +67,11 @@ def fade(mode: TransparentMode, echo: EchoState, suspected: bool, quiet_steps: i
     now.suppressing = (
         1.0 if plausible and quiet_steps < mode.echo_steps else max(now.suppressing - _FADE, 0.0)
     )
+
+
+@inlined
+def lets_filters_rest(mode: TransparentMode, echo: EchoState) -> bool:
+    return has_given_up(echo) and not mode.now[0].subtracting
 
 
 @inlined

@@ -36,7 +36,8 @@ _REORDERS = 1.5  # Groups swap slots only above this ratio of contributions, so 
 _REQUEST_UPDATES = 40  # A requested group has 2 s of far-end sound to earn its place.
 # Until then, the first group of a request is credited with this contribution, and each later one with less.
 _REQUEST_CREDIT, _REQUEST_DECAY = 3.0, 0.7
-# With that credit, its proportionate gain is at least this much of the strongest group's.
+_EVEN_CREDIT = 0.5  # for groups that are all asked for alike
+# With the first credit, its proportionate gain is at least this much of the strongest group's.
 _REQUEST_RHO = 0.17
 _SHADOW_WEIGHT = 0.5  # The shadow filter's corrections count this much towards a group's norm.
 # So many groups on each side of the strongest echo stay active, so that any block can start.
@@ -98,6 +99,11 @@ def request_groups(active: ActiveGroups, start: int, peak: int, count: int) -> N
         credit = max(credit * (_REQUEST_DECAY if group > peak else 1.0), _JUST_ENOUGH)
         active.credits[group] = max(active.credits[group], credit)
         active.credit_updates[group] = _REQUEST_UPDATES
+
+
+def request_evenly(active: ActiveGroups, start: int) -> None:
+    """Ask for all groups from `start` on, which hold a long and flat reverberation."""
+    active.credits[start:], active.credit_updates[start:] = _EVEN_CREDIT, _REQUEST_UPDATES
 
 
 @inlined

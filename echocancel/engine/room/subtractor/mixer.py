@@ -81,4 +81,3 @@ def mix(
         store(out, block, mixed * (1 / (a + b + c)))
     for block in range(busy, len(mic)):
         store(out, block, load(mic, block))
-    limit_to_mic(out, mic)

@@ -106,6 +106,8 @@ _SCALARS = np.dtype(
         ("main_energy", "f8"),
         ("error_energy", "f8"),
         ("stopped", "?"),
+        ("resting", "?"),
+        ("too_short", "?"),
     ],
     align=True,
 )
@@ -154,6 +156,10 @@ class Subtractor(NamedTuple):
     @property
     def usual_gain(self) -> float:
         return self.gain.now["usual"].item()
+
+    @property
+    def is_too_short(self) -> bool:
+        return self.now["too_short"].item()
 
 
 class FilterOutput(NamedTuple):
@@ -227,9 +233,9 @@ def is_frozen(sub: Subtractor) -> bool:
 
 @inlined
 def is_idle(sub: Subtractor, block: int) -> bool:
-    """Whether a block has no echo to estimate, or the microphone is muted."""
+    """Whether a block has no echo to estimate, the microphone is muted, or the filters rest."""
     silent = sub.silent_hops[block] > sub.active.reach[block] or sub.now[0].mic_power < SILENCE
-    return silent or not sub.filters.groups.counts[block]
+    return silent or sub.now[0].resting or not sub.filters.groups.counts[block]
 
 
 @inlined
@@ -428,12 +434,14 @@ def subtract(
     far_active: bool,
     aligned: bool,
     trusted: bool,
+    resting: bool,
 ) -> None:
     """Take one hop of `mic`, and subtract its echo.
 
     The filter is `aligned` once it lies over an echo, and its weights are `trusted` once they have worked.
     """
     now = sub.now[0]
+    now.resting = resting
     _note_sound(sub, far, mic)
     # A muted microphone says nothing about the path.
     active = far_active and now.mic_power >= SILENCE and not is_frozen(sub)
@@ -486,6 +494,12 @@ def path_fit(sub: Subtractor) -> PathFit:
 def error_energy(sub: Subtractor) -> float:
     """Return the main filter's smoothed error energy, which any fault in its weights soon reaches."""
     return sub.now[0].main_energy
+
+
+@inlined
+def note_short_tail(sub: Subtractor, too_short: bool) -> bool:
+    sub.now[0].too_short = too_short
+    return too_short
 
 
 @inlined

@@ -37,6 +37,8 @@ from echocancel.engine.room.suppressor.nonlinear_echo import (
 from echocancel.filters.subband import SILENCE
 
 NEAR, VOICE, MIX = range(0, 3 * BANDS, BANDS)  # The three start here in the network's logits.
+_QUIET = 1.5  # A steady background stays under this multiple of its mean power, and a voice does not.
+_NO_SPEECH = 0.05
 
 
 class Suppressor(NamedTuple):
@@ -49,9 +51,11 @@ class Suppressor(NamedTuple):
     voice_masks: np.ndarray  # (BANDS,): the results. This is how much of each band is voice.
     mix_weights: np.ndarray  # (bins,)
     gains: BandGains
+    may_rest: bool
 
 
-def new_suppressor(bins: int, suppression: str, denoising: bool) -> Suppressor:
+def new_suppressor(bins: int, suppression: str, denoising: bool, may_rest: bool) -> Suppressor:
+    """It `may_rest` if no other stage reads its masks while there is no echo."""
     return Suppressor(
         powers=new_band_powers(bins),
         nonlinear=new_nonlinear_echo(),
@@ -62,6 +66,7 @@ def new_suppressor(bins: int, suppression: str, denoising: bool) -> Suppressor:
         voice_masks=zeros(BANDS),
         mix_weights=zeros(blocks_for(bins) * WIDTH),
         gains=new_band_gains(denoising),
+        may_rest=may_rest,
     )
 
 
@@ -69,12 +74,18 @@ def new_suppressor(bins: int, suppression: str, denoising: bool) -> Suppressor:
 def estimate_masks(
     suppressor: Suppressor, frame: Frame, reports: Reports, noise_floor: np.ndarray, over_noise: float
 ) -> None:
-    """Run the network on a step of band powers. `over_noise` is the error's power over its noise's."""
+    """Run the network on a step of band powers. `over_noise` is the error's power over its noise's.
+
+    It rests while there is no echo to suppress, and nothing but the background to hear.
+    """
     features, logits = suppressor.features, suppressor.network.logits
     estimate_nonlinear(
         suppressor.nonlinear, suppressor.powers, noise_floor, reports, speech_chance(suppressor.network)
     )
     describe(features, suppressor.powers, suppressor.nonlinear.power, noise_floor, over_noise, frame, reports)
+    quiet = over_noise < _QUIET and speech_chance(suppressor.network) < _NO_SPEECH
+    if suppressor.may_rest and quiet and not reports.path.suppressing:
+        return
     infer(suppressor.network, features.of_bands, features.of_call)
     for at in range(0, BANDS, WIDTH):
         store(suppressor.by_band, at, sigmoid(load(logits, MIX + at)))
