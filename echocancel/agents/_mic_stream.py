@@ -191,6 +191,8 @@ class MicStream:
             count = 0
         elif self._index is not None:
             count = min(count, stop - self._index)
+        else:  # Before the far end's first sound there is only silence.
+            count = min(count, max(stop - math.floor((self.far.start - self._origin) * self._rate), 0))
         self._index = stop - count
         filler = np.zeros((count, self._channels), PCM)
         self._keep_real(self._kept.process(self._read_far(count), filler), count, False)

@@ -20,6 +20,8 @@ def checked_audio(name: str, audio: Any, channels: int) -> ndarray:
 
 def as_float32(name: str, audio: Any, channels: int) -> ndarray:
     """The same, as float32."""
+    if type(audio) is ndarray and audio.dtype is FLOAT32 and audio.ndim == channels == 1:  # as most is
+        return audio
     audio = checked_audio(name, audio, channels)
     return audio if audio.dtype is FLOAT32 else _converted(name, audio)
 

@@ -1,6 +1,5 @@
 """Whole folders, a pair to a task, on any `concurrent.futures` executor."""
 
-import glob
 import hashlib
 import json
 from collections.abc import Iterable, Iterator
@@ -82,7 +81,6 @@ def _clean(pair: Pair, settings: Settings) -> Outcome:
             _check_outputs(pair)
             pair.out.parent.mkdir(parents=True, exist_ok=True)
             with replacing_file(_record(pair)) as temporary:
-                temporary.touch()  # If the worker is killed, this shows whose the output is.
                 summary = process_files(pair.far, pair.mic, pair.out, settings, progress=check_stop)
                 output = {"bytes": pair.out.stat().st_size, "sha256": _digest(pair.out)}
                 temporary.write_text(json.dumps(asdict(summary) | {"job": job} | output))
@@ -100,9 +98,6 @@ def _record(pair: Pair) -> Path:
 def _check_outputs(pair: Pair) -> None:
     """Refuse to replace a file that no batch wrote, or that has been edited since."""
     record, foreign = _read_record(pair), None
-    # A killed worker leaves this mark. A long name is cut short in it, and might be another pair's.
-    if any(pair.out.parent.glob(f".{glob.escape(_record(pair).name)}.*.part")):
-        return
     if record is None:
         foreign = next((path for path in (pair.out, _record(pair)) if path.exists()), None)
     elif pair.out.exists():

@@ -142,6 +142,12 @@ def _weighted(state: Projection, slot: int, start: int) -> float:
 
 
 @inlined
+def newest_energy(state: Projection) -> float:
+    """x(n)^T G x(n), once the newest column has its gains."""
+    return _weighted(state, slot_of(state, 0), products_of(state.regressor, 0))
+
+
+@inlined
 def extend_matrix(state: Projection, column: int, alike: int) -> None:
     """R = X^T P' of (25). Old columns keep their gains, so x(n - column) adds only one row and one column.
 

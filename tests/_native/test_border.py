@@ -159,3 +159,13 @@ def test_a_call_leaves_nothing_for_the_garbage_collector(call, frames):
     gc.collect()
     canceller.process(*chunks)
     assert gc.collect() == 0
+
+
+def test_states_from_one_template_share_nothing():
+    first, second = (Bound(loop.run, partial(loop.new_stages, example_config("room"))) for _ in range(2))
+    audio = np.random.default_rng(0).standard_normal((2, 8000), np.float32) / 10
+    outs = np.zeros((3, 8000), np.float32)
+    first(*audio, outs[0])
+    second(*audio, outs[1])
+    Bound(loop.run, lambda: loop.new_stages(example_config("room")))(*audio, outs[2])
+    assert outs.any() and (outs == outs[0]).all()

@@ -148,10 +148,10 @@ def test_a_cluster_finishes_the_folder_although_its_workers_are_killed(tmp_path)
     assert not list(out.glob(".*"))
 
 
-def test_the_part_file_of_a_pair_with_a_like_name_does_not_free_a_foreign_output(tmp_path):
-    name = 40 * "n" + "1"
+@pytest.mark.parametrize("name", ["call", 40 * "n" + "1"])
+def test_a_killed_workers_part_file_does_not_free_a_foreign_output(tmp_path, name):
     add_call(tmp_path, f"{name}_far.wav", f"{name}_mic.wav")
-    (tmp_path / f".{name[:40]}.00000000.part").touch()
+    (tmp_path / f".{(name + '_clean.json')[:40]}.00000000.part").touch()
     (foreign := tmp_path / f"{name}_clean.wav").write_bytes(b"mine")
     with ThreadPoolExecutor(1) as executor:
         assert [outcome.status for outcome in Batch(tmp_path, tmp_path).run(executor)] == ["refused"]

@@ -37,7 +37,6 @@ class FirstEchoHold:
     __slots__ = (
         "_background_bytes",
         "_found_at",
-        "_frame_bytes",
         "_held",
         "_onsets",
         "_past",
@@ -54,8 +53,8 @@ class FirstEchoHold:
         if wanted and canceller.profile == "room" and canceller.suppression != "off":
             channels = canceller.far_channels, canceller.mic_channels
             self._onsets = Onsets(rate, *channels, canceller.max_delay_ms / 1000, _LONGEST_SECONDS)
-        self._frame_bytes = canceller.out_channels * np.dtype(np.float32).itemsize
-        self._background_bytes = round(_BACKGROUND_SECONDS * rate / _PIECES) * _PIECES * self._frame_bytes
+        frame_bytes = canceller.out_channels * np.dtype(np.float32).itemsize
+        self._background_bytes = round(_BACKGROUND_SECONDS * rate / _PIECES) * _PIECES * frame_bytes
         self._past = bytearray(self._background_bytes)  # the newest output that was released
         self._held = list[np.ndarray]()
         self._review_frames = round(_REVIEW_STEPS * rate / STEPS_PER_SECOND)
@@ -66,23 +65,31 @@ class FirstEchoHold:
         """Return the canceller's own output, and then as much of the mended output as need not wait."""
         if self._onsets is None:
             return (out := process_floats(self.canceller, far, mic)), out
-        outs, released = list[np.ndarray](), list[np.ndarray]()
-        while len(mic) or not outs:
-            frames = min(self._until_review or len(mic), len(mic))
-            onset = self._onsets.watch(far[:frames], mic[:frames])
-            frames = onset or frames
-            outs.append(out := process_floats(self.canceller, far[:frames], mic[:frames]))
-            far, mic = far[frames:], mic[frames:]
-            if self._until_review:
-                self._held.append(out)
-                self._until_review -= frames
-                released += [] if self._until_review else self._review(self._onsets)
-                continue
-            released.append(self._release(out))
-            # The output lags by 20 ms, so none of the new sound has come out yet.
-            if onset and self.canceller.stats.status in ("idle", "searching", "no_echo"):
-                self._until_review, self._steps, self._found_at = self._review_frames, 0, None
-        return _joined(outs, out), _joined(released, out)
+        out, released = self._up_to_event(self._onsets, far, mic)
+        if (done := len(out)) == len(mic):  # as for nearly every packet
+            return out, released
+        parts = [(out, released)]
+        while done < len(mic):
+            parts.append(self._up_to_event(self._onsets, far[done:], mic[done:]))
+            done += len(parts[-1][0])
+        out, released = map(np.concatenate, zip(*parts, strict=True))
+        return out, released
+
+    def _up_to_event(self, onsets: Onsets, far: np.ndarray, mic: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Like `process`, but it stops at an onset or a review."""
+        if self._until_review:
+            far, mic = far[: self._until_review], mic[: self._until_review]
+        if onset := onsets.watch(far, mic):
+            far, mic = far[:onset], mic[:onset]
+        out = process_floats(self.canceller, far, mic)
+        if self._until_review:
+            self._held.append(out)
+            self._until_review -= len(out)
+            return out, out[:0] if self._until_review else self._review(onsets)
+        # The output lags by 20 ms, so none of the new sound has come out yet.
+        if onset and self.canceller.stats.status in ("idle", "searching", "no_echo"):
+            self._until_review, self._steps, self._found_at = self._review_frames, 0, None
+        return out, self._release(out)
 
     @property
     def is_holding(self) -> bool:
@@ -108,11 +115,12 @@ class FirstEchoHold:
         return np.concatenate([np.zeros((0, self.canceller.out_channels), np.float32), *self._held])
 
     def _release(self, out: np.ndarray) -> np.ndarray:
-        self._past += out[-self._background_bytes // self._frame_bytes :].data
-        del self._past[: -self._background_bytes]
+        self._past += out.data
+        if len(self._past) > 2 * self._background_bytes:
+            self._past = self._past[-self._background_bytes :]
         return out
 
-    def _review(self, onsets: Onsets) -> list[np.ndarray]:
+    def _review(self, onsets: Onsets) -> np.ndarray:
         self._steps += _REVIEW_STEPS
         stats = self.canceller.stats
         if self._found_at is None and stats.status == "cancelling":
@@ -123,11 +131,11 @@ class FirstEchoHold:
             waits = self._steps < self._found_at + _SETTLING_STEPS
         if waits:
             self._until_review = self._review_frames
-            return []
+            return self._held[-1][:0]
         out, self._held = self.held(), []
         if stats.status == "cancelling" and not self._is_coming_back(onsets, stats.delay_ms or 0):
             out += self._echo_share(onsets, out, stats.delay_ms or 0) * (self._background_for(out) - out)
-        return [self._release(out)]
+        return self._release(out)
 
     def _may_be_echo(self, onsets: Onsets) -> bool:
         if self._steps not in _LEAST_LIKENESS:
@@ -168,13 +176,11 @@ class FirstEchoHold:
 
     def _background_for(self, out: np.ndarray) -> np.ndarray:
         """Comfort noise with the spectrum and the level of the background."""
-        pieces = np.frombuffer(bytes(self._past), np.float32).reshape(_PIECES, -1, out.shape[1])
+        pieces = np.frombuffer(self._past[-self._background_bytes :], np.float32).reshape(
+            _PIECES, -1, out.shape[1]
+        )
         quietest = pieces[pieces.var(axis=1).sum(axis=1).argmin()]
         spectrum = np.fft.rfft(quietest - quietest.mean(axis=0), len(out), axis=0)
         phases = np.exp(2j * np.pi * np.random.default_rng(0).random((len(spectrum), 1)))
         noise = np.fft.irfft(spectrum * phases, len(out), axis=0) * np.sqrt(len(out) / len(quietest))
         return (noise + quietest.mean(axis=0)).astype(np.float32)
-
-
-def _joined(parts: list[np.ndarray], example: np.ndarray) -> np.ndarray:
-    return parts[0] if len(parts) == 1 else np.concatenate([example[:0], *parts])

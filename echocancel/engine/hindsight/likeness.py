@@ -30,7 +30,9 @@ def harmonics_of(audio: np.ndarray, rate: float) -> Harmonics:
     """The last frame ends where mono `audio` does."""
     size, hop = round(FRAME_SECONDS * rate), HOP_SECONDS * rate
     starts = len(audio) - size - np.arange(int((len(audio) - size) / hop), -1, -1) * hop
-    frames = sliding_window_view(audio, size)[starts.round().astype(int)] * np.hanning(size)
+    frames = sliding_window_view(audio, size)[starts.round().astype(int)] * np.hanning(size).astype(
+        np.float32
+    )
     margin = _ENVELOPE_BINS // 2
     spectra = np.abs(np.fft.rfft(frames)[:, _BINS.start - margin : _BINS.stop + margin]) ** 2
     powers = spectra.mean(axis=1)
@@ -40,14 +42,15 @@ def harmonics_of(audio: np.ndarray, rate: float) -> Harmonics:
     envelope = envelope[:, ::_FORMANT_STEP]
     colour = _smoothed(np.pad(envelope, ((0, 0), (_COLOUR_STEPS // 2,) * 2), "symmetric"), _COLOUR_STEPS)
     shapes = (
-        harmonics.reshape(len(levels), -1) * np.sqrt((1 - _FORMANT_SHARE) / _BANDS),
-        _unit(envelope - colour) * np.sqrt(_FORMANT_SHARE),
+        harmonics.reshape(len(levels), -1) * ((1 - _FORMANT_SHARE) / _BANDS) ** 0.5,
+        _unit(envelope - colour) * _FORMANT_SHARE**0.5,
     )
     return Harmonics(np.hstack(shapes), powers)
 
 
 def _smoothed(rows: np.ndarray, width: int) -> np.ndarray:
-    summed = np.pad(rows, ((0, 0), (1, 0))).cumsum(axis=1)
+    summed = np.zeros((len(rows), 1 + rows.shape[1]), rows.dtype)
+    rows.cumsum(axis=1, out=summed[:, 1:])
     return (summed[:, width:] - summed[:, :-width]) / width
 
 

@@ -14,7 +14,14 @@ from echocancel._native.decorators import inlined, kernel
 from echocancel._native.lanes import WIDTH, add_product, lanes, load, total, zeros
 from echocancel.engine.config import Config
 from echocancel.filters import block_form
-from echocancel.filters.projection import Projection, advance, slot_of, solve_steps
+from echocancel.filters.projection import (
+    Projection,
+    advance,
+    newest_energy,
+    slot_of,
+    solve_steps,
+    update_gains,
+)
 from echocancel.filters.regressor import make_way
 from echocancel.filters.runs import WIDE
 
@@ -55,6 +62,7 @@ _SCALARS = np.dtype(
         ("silent_samples", "i8"),  # since the window's far end was last other than zero
         ("is_ahead", "?"),  # whether `estimates` holds the next sample's
         ("settled", "?"),  # whether the trials have stopped finding clearly better weights
+        ("resting", "?"),  # whether the shadow filter takes no steps in this trial
     ],
     align=True,
 )
@@ -163,8 +171,6 @@ def _step(f: LineFilter, error: float) -> None:
     solve_steps(shadow, error, 1.0, noise / (now.block_samples * now.covariance + SILENCE))
     block_form.apply_steps(shadow)
     note_new_weights(f)
-    slot = slot_of(shadow, 0)
-    now.far_power = shadow.matrix[slot, slot] / len(f.main)
 
 
 @inlined
@@ -174,7 +180,11 @@ def _learn(f: LineFilter, error: float) -> None:
     f.shadow.errors[slot], now.block_peak = error, max(now.block_peak, error * error)
     now.block_samples += 1
     if now.block_samples >= (_LONG_BLOCK if now.settled else _SHORT_BLOCK):
-        _step(f, error)
+        if now.resting:
+            update_gains(f.shadow, _RHO, _Q)
+        else:
+            _step(f, error)
+        now.far_power = newest_energy(f.shadow) / len(f.main)
         now.block_samples, now.block_peak = 0, 0.0
 
 
@@ -184,6 +194,15 @@ def restart(f: LineFilter, weights: np.ndarray) -> None:
     block_form.restart(f.shadow, weights)
     note_new_weights(f)
     f.now[0].block_samples = 0
+
+
+@inlined
+def take_turn(f: LineFilter, stalled: bool) -> None:
+    """Begin a trial. A shadow filter that has `stalled` rests in every second one, and then starts afresh."""
+    now = f.now[0]
+    if now.resting:
+        restart(f, f.shadow.weights)
+    now.resting = stalled and not now.resting
 
 
 @inlined

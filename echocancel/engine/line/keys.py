@@ -9,7 +9,8 @@ from echocancel._native.lanes import zeros
 from echocancel.engine.config import Config
 from echocancel.engine.stages.keypad import NO_KEY, Keypad, near_key, new_keypad
 
-_WINDOW_MS = 6  # A shorter one takes vowels for keys.
+# In five minutes of speech, no window had this share of its energy in a key. At 0.85, 19 had.
+_WINDOW_MS, _PURITY = 6, 0.9
 _INTERVAL_MS = 1  # between looks, while the suppressor is turning a sound down
 _HOLD_MS = 10  # A peak of echo can hide a key for this long.
 
@@ -25,7 +26,7 @@ class Keys(NamedTuple):
 
 
 def new_keys(config: Config, hop: int) -> Keys:
-    keypad = new_keypad(config.sample_rate, _WINDOW_MS, config.samples(config.max_delay_ms) // hop)
+    keypad = new_keypad(config.sample_rate, _WINDOW_MS, _PURITY, config.samples(config.max_delay_ms) // hop)
     errors, now = zeros(2 * len(keypad.bases) * keypad.stride), np.zeros(1, _SCALARS)
     return Keys(keypad, errors, now, config.samples(_INTERVAL_MS), config.samples(_HOLD_MS))
 

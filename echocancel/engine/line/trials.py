@@ -19,6 +19,7 @@ from echocancel.engine.line.hybrid_filter import (
     reach,
     reset_covariance,
     restart,
+    take_turn,
 )
 from echocancel.engine.line.pruning import prune, widen
 
@@ -32,7 +33,8 @@ _ACTIVE = 1e-3  # The far end counts as active within 30 dB of its peak power.
 _PEAK_DECAY = 1 - 1 / 1500  # Per trial, so that peak lasts 30 s.
 _NOISE_TRIALS = 75  # The noise is the quietest trial of the last 1.5 to 3 s. Few people talk longer unbroken.
 _NOISE_RISE = 3.0  # For those who do, it rises by no more than this factor in each 1.5 s.
-_TONE_STEPS = 6  # A narrow sound is a tone after 60 ms.
+# A far end that has been narrow for 50 ms proves no path. After 0.2 s it is a tone, and no vowel.
+_NARROW_STEPS, _TONE_STEPS = 5, 20
 _RECENT, _SUSTAINED = 0.15, 0.03  # Per trial, for averages over 0.13 s and 0.7 s.
 
 # A CUSUM test proves a new path. A trial's win counts for what it has above the drift, up to _MOST_DB. With
@@ -168,7 +170,7 @@ def _verdict(t: Trials, p: _Powers, win_db: float) -> tuple[bool, bool]:
     now.sustained_db += _SUSTAINED * (min(max(win_db, -_MOST_DB / 2), _MOST_DB / 2) - now.sustained_db)
     proved, sustained = now.cusum_db > _CUSUM_THRESHOLD_DB, now.sustained_db > _SUSTAINED_WIN_DB
     now.echo_heard |= proved
-    now.has_path |= (proved or sustained) and not is_tone(t)
+    now.has_path |= (proved or sustained) and now.narrow_steps < _NARROW_STEPS
     # The last term keeps a shadow filter that was led astray from winning in a lull.
     alone = (
         now.has_path
@@ -269,6 +271,7 @@ def judge(t: Trials, f: LineFilter) -> None:
         return
     if t.now[0].far_active and p.mic > 2 * SILENCE:  # a muted microphone says nothing about the path
         _act(t, f, p)
+    take_turn(f, f.now[0].settled and t.now[0].sustained_db < _STALLED_DB)
     for tap in range(len(f.main)):
         f.candidate[tap] = f.shadow.weights[tap]
     note_new_weights(f)

@@ -16,7 +16,7 @@ from echocancel.engine.room.framing import Frame, Framing
 from echocancel.engine.stages.filter_bank import OVERLAP, FilterBank, energy
 from echocancel.engine.stages.keypad import KEYS_HZ, NO_KEY, Keypad, near_key, new_keypad, note_far_keys
 
-_WINDOW_MS = 10  # The output lags by 20 ms, so a key is known before it is heard.
+_WINDOW_MS, _PURITY = 10, 0.82  # The output lags by 20 ms, so a key is known before it is heard.
 _HOLD_STEPS = OVERLAP // 2 + 1  # until it has left the frame
 _UNEXPLAINED = 0.25  # The main filter leaves less than this of a tone that is echo.
 _REACH_BINS, _BLOCKS = 3.5, 3  # A tone fills the bins this near to it, and all keys lie below 2.4 kHz.
@@ -31,7 +31,7 @@ class Keys(NamedTuple):
 
 
 def new_keys(bank: FilterBank, rate: int, max_delay: int) -> Keys:
-    keypad = new_keypad(rate, _WINDOW_MS, max_delay // bank.hop)
+    keypad = new_keypad(rate, _WINDOW_MS, _PURITY, max_delay // bank.hop)
     return Keys(keypad, shared(2 * np.pi * KEYS_HZ / rate), np.zeros(1, _SCALARS))
 
 
@@ -44,7 +44,7 @@ def listen_for_keys(
     now.steps = max(now.steps - 1, 0)
     if frame.hops % OVERLAP == 0 and not frame.far_is_zero:  # A key lasts two frames at least.
         note_far_keys(keys.keypad, framing.far.samples[0], OVERLAP)
-    if at_risk and energy(main_error) > _UNEXPLAINED * energy(frame.mic):
+    if now.steps or (at_risk and energy(main_error) > _UNEXPLAINED * energy(frame.mic)):
         key = near_key(keys.keypad, frame.mic_samples)
         if key != NO_KEY:
             now.key, now.steps = key, _HOLD_STEPS

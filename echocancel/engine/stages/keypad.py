@@ -31,8 +31,6 @@ from echocancel._native.layout import shared
 KEYS_HZ = np.array([(low, high) for low in (697, 770, 852, 941) for high in (1209, 1336, 1477, 1633)])
 NO_KEY = -1
 _LOW, _HIGH = range(2)
-# In five minutes of speech, no 6 ms had this share of their energy in a key. At 0.85, 19 had.
-_PURITY = 0.9
 _FAR_PURITY = 0.8  # A loudspeaker can make its echo purer than the far end was.
 _LEAST_SHARE = 0.12  # for each tone. Telephones send them within 8 dB of each other.
 _AUDIBLE = 1e-6  # -60 dBFS, which is far below what any receiver decodes.
@@ -45,13 +43,14 @@ class Keypad(NamedTuple):
     numbers: np.ndarray  # (16,): each lane's own
     stride: int  # The tones are low, so it reads the audio at 8 to 16 kHz.
     echo_hops: float
+    purity: float
 
 
-def new_keypad(rate: int, window_ms: float, max_delay_hops: int) -> Keypad:
-    """A longer window is surer, and slower."""
+def new_keypad(rate: int, window_ms: float, purity: float, max_delay_hops: int) -> Keypad:
+    """A key must hold the share `purity` of a window's energy. A longer one is surer, and slower."""
     stride = rate // MIN_RATE
     bases, numbers = _tables(rate / stride, window_ms)
-    return Keypad(bases, zeros(WIDTH), numbers, stride, float(max_delay_hops + _ECHO_HOPS))
+    return Keypad(bases, zeros(WIDTH), numbers, stride, float(max_delay_hops + _ECHO_HOPS), purity)
 
 
 @lru_cache(maxsize=8)
@@ -91,6 +90,6 @@ def near_key(keypad: Keypad, mic: np.ndarray) -> int:
     """Return the row of KEYS_HZ that the near end is pressing in the newest samples, or NO_KEY."""
     purities = if_greater(load(keypad.far_hops, 0), 0, 0.0, _purities(keypad, mic))
     best = largest(purities)
-    if best < _PURITY:
+    if best < keypad.purity:
         return NO_KEY
     return int(largest(if_greater(best, purities, 0.0, load(keypad.numbers, 0))))

@@ -52,7 +52,7 @@ _CERTAIN = 5.5  # a score. Unrelated speech and music reach about 4.5 among a mi
 _FEW_BITS = 200  # is added to the bits compared, so that a lag with only a few frames cannot score by luck
 _MEDIAN_TO_DEVIATION = 1.48  # for the magnitudes of normally distributed numbers
 _LEAST_SPREAD = 0.6  # of the votes over the root of the bits compared, as unrelated speech gives it
-_BATCH_STEPS = 4  # of audio for each call of the kernel. Fewer cost more time, and more hold more memory.
+_BATCH_STEPS = 8  # of audio for each call of the kernel. Fewer cost more time, and more hold more memory.
 
 _BIT_VALUES = shared(2 ** np.arange(WIDTH, dtype=np.float32))
 _SCALARS = np.dtype([("peak_power", "f8"), ("steps", "i8")])
@@ -160,7 +160,7 @@ class Fingerprinter:
         steps = len(self._audio) // self._step_bytes
         audio, self._audio = np.frombuffer(self._audio, np.float32), self._audio[steps * self._step_bytes :]
         out = np.empty(steps * 2 * _BANDS, np.float32)
-        self._kernel(audio, out[:0], out)
+        self._kernel.run(audio, b"", out)
         self._made += out.astype(np.uint16).tobytes()
 
 

@@ -1,38 +1,16 @@
 """Sounds at the near end that are not ordinary speech."""
 
-import shutil
-import subprocess
-
 import numpy as np
 import pytest
-import soxr
 from scipy.signal import lfilter
 
 from echocancel import EchoCanceller
 from tests.engine.room.calls import RATE, over_seeds, run
+from tests.keypad import decoded, dialled, needs_decoder
 from tests.signals import at_level, echo, noise, removed, speech, streamed
 
-KEYPAD = {
-    key: (low, high)
-    for row, low in zip(("123", "456", "789", "*0#"), (697, 770, 852, 941), strict=True)
-    for key, high in zip(row, (1209, 1336, 1477), strict=True)
-}
 
-
-def dialled(number, rate):
-    time = np.arange(rate // 2) / rate
-    pairs = (np.sin(2 * np.pi * np.outer(KEYPAD[key], time)).sum(axis=0) for key in number)
-    return np.concatenate([0.07 * pair * (time < 0.09) for pair in pairs])
-
-
-def decoded(audio, rate):
-    samples = np.int16(32767 * soxr.resample(audio, rate, 22050).clip(-1, 1))
-    command = ["multimon-ng", "-q", "-a", "DTMF", "-t", "raw", "-"]
-    lines = subprocess.run(command, input=samples.tobytes(), capture_output=True, check=True).stdout
-    return "".join(line[-1] for line in lines.decode().splitlines())
-
-
-@pytest.mark.skipif(not shutil.which("multimon-ng"), reason="needs multimon-ng")
+@needs_decoder
 @pytest.mark.parametrize("rate", [8000, 16000])
 @pytest.mark.parametrize("noise_suppression", [False, True])
 def test_a_decoder_reads_the_keys_that_are_pressed_during_a_prompt(rate, noise_suppression):

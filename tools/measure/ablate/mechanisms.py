@@ -3,15 +3,22 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from echocancel.engine.room import post_filter
+from echocancel.engine.room import declipper, post_filter
 from echocancel.engine.room.alignment import drift, slip
 from echocancel.engine.room.delay import envelope_search, estimator, skew_search
 from echocancel.engine.room.echo_path import control, known_paths, transparent_mode
 from echocancel.engine.room.noise import background, comfort_noise, denoiser
-from echocancel.engine.room.subtractor import active_groups, mixer, operations, path_gain, subtractor
+from echocancel.engine.room.subtractor import (
+    active_groups,
+    long_tail,
+    mixer,
+    operations,
+    path_gain,
+    subtractor,
+)
 from echocancel.engine.room.suppressor import gain_rule, nonlinear_echo, pitch_filter, voice_guard
 from echocancel.engine.room.suppressor.call import first_answer, holes
-from echocancel.engine.stages import delay_search, echo_state
+from echocancel.engine.stages import delay_search, echo_state, keypad
 from tools.measure.ablate import stand_ins
 
 
@@ -25,6 +32,24 @@ class Mechanism(NamedTuple):
 _ROOM = "tests/engine/room"
 
 MECHANISMS = (
+    Mechanism(
+        "declipper",
+        declipper.declip,
+        stand_ins.nothing,
+        f"{_ROOM}/test_declipper.py::test_peaks_that_only_the_loudspeaker_got_are_restored",
+    ),
+    Mechanism(
+        "long tail",
+        long_tail.is_too_short,
+        stand_ins.never,
+        f"{_ROOM}/subtractor/test_long_tail.py::test_an_array_grows_with_its_lead",
+    ),
+    Mechanism(
+        "keys",
+        keypad.near_key,
+        stand_ins.not_found,
+        "tests/engine/stages/test_keypad.py::test_those_keys_keep_their_waveform",
+    ),
     Mechanism(
         "phase search",
         delay_search.find_delay,
