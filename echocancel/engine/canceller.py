@@ -308,4 +308,5 @@ def new_catching_up(canceller: EchoCanceller) -> CatchingUp:
 def process_floats(canceller: EchoCanceller, far: np.ndarray, mic: np.ndarray) -> np.ndarray:
     """`process` without its checks, for float32 of the right shapes."""
     with canceller._lock:
-        return canceller._mics.process(far, mic).reshape(-1, canceller._config.out_channels)
+        out = canceller._mics.process(far, mic)
+    return out if out.ndim == 2 else out[:, None]

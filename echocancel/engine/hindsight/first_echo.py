@@ -29,6 +29,9 @@ _LEAD_SECONDS = FRAME_SECONDS / 2 + 1 / STEPS_PER_SECOND  # puts the middle of t
 _LONGEST_SECONDS = (_MOST_STEPS + _SETTLING_STEPS) / STEPS_PER_SECOND + _LEAD_SECONDS
 _BACKGROUND_SECONDS, _PIECES = 0.2, 8  # The quietest piece of this much output is taken for the background.
 _FADE_SECONDS = 0.005
+# It rests while the filter is converged, and looks this often whether it still is. An echo takes 2.5 s to
+# count as gone, so the far end's past is whole again before anything can be held.
+_LOOK_SECONDS = 1
 
 
 class FirstEchoHold:
@@ -38,10 +41,12 @@ class FirstEchoHold:
         "_background_bytes",
         "_found_at",
         "_held",
+        "_is_resting",
         "_onsets",
         "_past",
         "_review_frames",
         "_steps",
+        "_until_look",
         "_until_review",
         "canceller",
     )  # fmt: skip
@@ -59,6 +64,7 @@ class FirstEchoHold:
         self._held = list[np.ndarray]()
         self._review_frames = round(_REVIEW_STEPS * rate / STEPS_PER_SECOND)
         self._until_review = self._steps = 0  # The first is 0 unless a sound is being held.
+        self._until_look, self._is_resting = _LOOK_SECONDS * rate, False
         self._found_at: int | None = None  # the step at which its echo was found
 
     def process(self, far: np.ndarray, mic: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -76,9 +82,13 @@ class FirstEchoHold:
         return out, released
 
     def _up_to_event(self, onsets: Onsets, far: np.ndarray, mic: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Like `process`, but it stops at an onset or a review."""
-        if self._until_review:
-            far, mic = far[: self._until_review], mic[: self._until_review]
+        """Like `process`, but it stops at an onset, a review or a look at the filter."""
+        if (frames := self._until_review or self._until_look) < len(mic):
+            far, mic = far[:frames], mic[:frames]
+        if self._is_resting:
+            out = process_floats(self.canceller, far, mic)
+            self._count_towards_look(len(out))
+            return out, out
         if onset := onsets.watch(far, mic):
             far, mic = far[:onset], mic[:onset]
         out = process_floats(self.canceller, far, mic)
@@ -89,7 +99,14 @@ class FirstEchoHold:
         # The output lags by 20 ms, so none of the new sound has come out yet.
         if onset and self.canceller.stats.status in ("idle", "searching", "no_echo"):
             self._until_review, self._steps, self._found_at = self._review_frames, 0, None
+        self._count_towards_look(len(out))
         return out, self._release(out)
+
+    def _count_towards_look(self, frames: int) -> None:
+        self._until_look -= frames
+        if not self._until_look:
+            self._until_look = _LOOK_SECONDS * self.canceller.sample_rate
+            self._is_resting = self.canceller.stats.converged
 
     @property
     def is_holding(self) -> bool:
