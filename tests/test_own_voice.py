@@ -73,7 +73,8 @@ def assert_unharmed(folder, far, mic, near):
     assert stoi(near, as_files, RATE) > plain - AUDIBLE_STOI
     assert stoi(near, in_capture(far, mic), RATE) > plain - AUDIBLE_STOI
     # A timeline reads the far end 5 ms later, unless the echo has no delay to spare.
-    lagged = stoi(near, streamed(np.roll(far, RATE // 200), mic, RATE, keep_background=True), RATE)
+    ends = (pcm(end).ravel()[: len(mic)] for end in (np.pad(far, (RATE // 200, 0))[: len(far)], mic))
+    lagged = stoi(near, streamed(*ends, RATE) / 32768, RATE)
     assert stoi(near, as_agent, RATE) > min(plain, lagged) - AUDIBLE_STOI
     assert not HARMFUL & (codes | {warning.code for warning in summary.warnings})
 
