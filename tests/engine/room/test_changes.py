@@ -134,6 +134,7 @@ def test_stats_follow_an_echo_that_begins_ends_and_returns_elsewhere(rng):
 
 def test_a_second_echo_within_the_first_ones_tail_is_cancelled_in_the_treble_too(rng):
     far = noise(rng, 10 * RATE, -26)
-    mic, out = run(far, echo(rng, far, delay_ms=20, rt60=0.2) + echo(rng, far, delay_ms=300, rt60=0.2))
+    sound = echo(rng, far, delay_ms=20, rt60=0.2) + echo(rng, far, delay_ms=300, rt60=0.2)
+    mic, out = run(far, sound, tail_ms=315)  # A tail that grew would cover it too.
     heard, left = (abs(np.fft.rfft(audio[-RATE:]))[4500:7500] for audio in (mic, out))
     assert ratio_db(heard, left) > 20
