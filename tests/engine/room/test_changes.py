@@ -24,9 +24,9 @@ def hissing(sound):
     return (sound + noise(np.random.default_rng(0), len(sound), -72)).astype(np.float32)
 
 
-def run(far, sound, rate=RATE, suppression="off"):
+def run(far, sound, rate=RATE, suppression="off", **options):
     mic = hissing(sound)
-    return mic, streamed(far, mic, rate, suppression=suppression)
+    return mic, streamed(far, mic, rate, suppression=suppression, **options)
 
 
 def stats_each_second(far, sound):
