@@ -27,22 +27,8 @@ class KeptCanceller:
     """Work on the disk is returned as a function, for the timeline to call once it has let go of its lock."""
 
     __slots__ = (
-        "__weakref__",
-        "_folder",
-        "_is_recording",
-        "_keep_seconds",
-        "_last",
-        "_lent",
-        "_log",
-        "_recorders",
-        "_session",
-        "_start_state",
-        "_state",
-        "_to_save",
-        "_unkept",
-        "_unused",
-        "canceller",
-        "first_echo",
+        "__weakref__", "_folder", "_is_recording", "_keep_seconds", "_last", "_lent", "_log", "_recorders",
+        "_session", "_start_state", "_state", "_to_save", "_unkept", "_unused", "canceller", "first_echo",
     )  # fmt: skip
 
     def __init__(

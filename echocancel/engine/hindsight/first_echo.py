@@ -38,17 +38,8 @@ class FirstEchoHold:
     """Stands in for a canceller's `process`. Audio is float32 (frames, channels)."""
 
     __slots__ = (
-        "_background_bytes",
-        "_found_at",
-        "_held",
-        "_is_resting",
-        "_onsets",
-        "_past",
-        "_review_frames",
-        "_steps",
-        "_until_look",
-        "_until_review",
-        "canceller",
+        "_background_bytes", "_found_at", "_held", "_is_resting", "_onsets", "_past", "_review_frames",
+        "_shapes", "_steps", "_until_look", "_until_review", "canceller",
     )  # fmt: skip
 
     def __init__(self, canceller: EchoCanceller, wanted: bool = True) -> None:
@@ -61,7 +52,7 @@ class FirstEchoHold:
         frame_bytes = canceller.out_channels * np.dtype(np.float32).itemsize
         self._background_bytes = round(_BACKGROUND_SECONDS * rate / _PIECES) * _PIECES * frame_bytes
         self._past = bytearray(self._background_bytes)  # the newest output that was released
-        self._held = list[np.ndarray]()
+        self._held, self._shapes = list[np.ndarray](), list[np.ndarray]()
         self._review_frames = round(_REVIEW_STEPS * rate / STEPS_PER_SECOND)
         self._until_review = self._steps = 0  # The first is 0 unless a sound is being held.
         self._until_look, self._is_resting = _LOOK_SECONDS * rate, False
@@ -152,28 +143,37 @@ class FirstEchoHold:
         out, self._held = self.held(), []
         if stats.status == "cancelling" and not self._is_coming_back(onsets, stats.delay_ms or 0):
             out += self._echo_share(onsets, out, stats.delay_ms or 0) * (self._background_for(out) - out)
+        self._shapes = []
         return self._release(out)
+
+    def _shapes_so_far(self, onsets: Onsets) -> list[np.ndarray]:
+        """Return the far end's harmonics, and the held sound's. A review analyses only its new steps."""
+        steps = self._steps - (len(self._shapes[1]) if self._shapes else 0)
+        if steps:
+            seconds = (steps + 0.5) / STEPS_PER_SECOND + _LEAD_SECONDS
+            reach = 0 if self._shapes else self.canceller.max_delay_ms / 1000
+            new = [harmonics_of(end, onsets.rate).shapes for end in onsets.last(seconds + reach, seconds)]
+            self._shapes = [np.vstack(end) for end in zip(self._shapes, new, strict=False)] or new
+        return self._shapes
 
     def _may_be_echo(self, onsets: Onsets) -> bool:
         if self._steps not in _LEAST_LIKENESS:
             return True
-        seconds = self._steps / STEPS_PER_SECOND + _LEAD_SECONDS
-        far, mic = onsets.last(seconds + self.canceller.max_delay_ms / 1000, seconds)
-        alike = likeness(*(harmonics_of(end, onsets.rate).shapes for end in (mic, far))).mean(axis=1)
+        far, mic = self._shapes_so_far(onsets)
+        alike = likeness(mic, far).mean(axis=1)
         if alike.max() < _LEAST_LIKENESS[self._steps]:
             return False
         if self._steps not in _LEAST_COHERENCE:
             return True
+        seconds = self._steps / STEPS_PER_SECOND + _LEAD_SECONDS
+        far, mic = onsets.last(seconds + self.canceller.max_delay_ms / 1000, seconds)
         start = max(len(far) - len(mic) - round(alike.argmax() * HOP_SECONDS * onsets.rate), 0)
         return coherence(mic, far[start : start + len(mic)], onsets.rate) >= _LEAST_COHERENCE[self._steps]
 
     def _is_coming_back(self, onsets: Onsets, delay_ms: float) -> bool:
         """Whether the far end is a later copy of the sound. A held vowel then matches as an echo would."""
-        seconds = self._steps / STEPS_PER_SECOND + _LEAD_SECONDS
-        far, mic = (
-            harmonics_of(end, onsets.rate).shapes
-            for end in onsets.last(seconds + delay_ms / 1000 + HOP_SECONDS, seconds)
-        )
+        far, mic = self._shapes_so_far(onsets)
+        far = far[-len(mic) - int(delay_ms / 1000 / HOP_SECONDS) - 1 :]
         as_echo, as_return = likeness(mic, far), likeness(far[-len(mic) // 2 :], mic[:-_DELAY_ERROR_HOPS])
         return bool(as_return.mean(axis=1).max() > as_echo.mean(axis=1).max())
 
