@@ -99,7 +99,7 @@ def line_profile(rounds: int) -> Rows:
     tail_ms = round(EchoCanceller(rate, profile="line").tail_ms)
     ours, theirs = in_turn(
         rounds,
-        partial(seconds_for, cancel, far, mic, rate, profile="line"),
+        partial(seconds_for, cancel, far, mic, rate, line_up=False, profile="line"),
         partial(seconds_for, peers.speex, far, mic, rate, tail_ms),
     )
     yield f"The `line` profile at {rate // 1000} kHz: speed over SpeexDSP's", f"{theirs / ours:.2f}"
@@ -205,7 +205,9 @@ def long_files(rounds: int) -> Rows:
         for path, audio in zip(paths, ends, strict=False):
             sf.write(path, audio, RATE)
         command, engine = in_turn(
-            rounds, lambda: _command_seconds("process", *paths), partial(seconds_for, cancel, *ends, RATE)
+            rounds,
+            lambda: _command_seconds("process", *paths),
+            partial(seconds_for, cancel, *ends, RATE, line_up=False),
         )
     yield f"`echocancel process` on {FILE_MINUTES} minutes, over the engine's time", f"{command / engine:.2f}"
 
