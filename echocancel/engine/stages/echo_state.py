@@ -3,7 +3,7 @@
 The other stages only measure. Their measurements become an `Event`, and `TRANSITIONS` gives the next `State`
 and the `Action` that the profile must carry out. An event with no row for the present state is ignored.
 Every timer that the decision rests on is here. They count only while the far end sounds, so a state lasts
-through its pauses. docs/how-it-works.md draws the table.
+through its pauses.
 """
 
 from enum import IntEnum

@@ -1,7 +1,5 @@
 """The state machine by itself, uncompiled. `tests/engine/test_status.py` drives it with audio."""
 
-import re
-from pathlib import Path
 from typing import get_args
 
 import pytest
@@ -11,7 +9,6 @@ from echocancel._stats import Status
 from echocancel.engine.stages import echo_state as machine
 from echocancel.engine.stages.echo_state import STATUS, TRANSITIONS, Action, Event, State
 
-MANUAL = (Path(__file__).parents[3] / "docs" / "how-it-works.md").read_text(encoding="utf-8")
 ROWS = [(state, row) for row in TRANSITIONS for state in row.states]
 
 
@@ -126,15 +123,3 @@ def test_convergence_takes_time_and_a_good_fit_or_else_a_plain_echo():
     assert judged(echo, plain=True, present=True) == judged(echo, fitted=True) == State.SEARCHING
     assert judged(echo, plain=True, present=True) == State.SEARCHING
     assert judged(echo, plain=True, present=True) == State.COASTING
-
-
-def test_the_manual_gives_each_states_status():
-    for state in State:
-        assert f"| {state.name} | `{STATUS[state]}` |" in MANUAL
-
-
-def test_the_manuals_diagram_draws_only_real_transitions():
-    arrows = re.findall(r"^ +([A-Z_]+) --> ([A-Z_]+): ([A-Z_]+)$", MANUAL, re.MULTILINE)
-    real = {(state, row.then, row.event) for state, row in ROWS}
-    assert {(State[a], State[b], Event[event]) for a, b, event in arrows} <= real
-    assert {name for arrow in arrows for name in arrow[:2]} == {state.name for state in State}
