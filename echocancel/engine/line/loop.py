@@ -48,6 +48,7 @@ from echocancel.engine.stages.echo_state import (
     count_active_hops,
     count_far_steps,
     fire,
+    is_tracking,
     new_echo_state,
     note_sign,
 )
@@ -57,7 +58,7 @@ from echocancel.engine.stages.keypad import note_far_keys
 
 CONVERGED = 0.1  # The filter has converged when it leaves less than this fraction of the microphone's power.
 _FITS = 0.8  # Below this fraction it removes an echo, though the line's noise may be nearly as loud.
-_CONVERGED_INTERVAL = 4  # The search then runs in one step of this many.
+_TRACKING_INTERVAL = 4  # While it does, the search runs in one step of this many.
 _JUMP_HOPS = 2  # On one echo, the search wanders by less than this.
 _UNEXPLAINED = 0.5  # The filter leaves less than this of a sound that is echo.
 _NOTHING = 1e-10  # Far samples below this become zero, so that no product is denormal.
@@ -107,9 +108,9 @@ def new_stages(config: Config) -> Stages:
 
 
 @kernel
-def _estimate_delay(s: _Estimator, second: int, converged: bool) -> int:
+def _estimate_delay(s: _Estimator, second: int, tracking: bool) -> int:
     """Search the first or `second` hop of a step. Return the delay in samples, or NOT_FOUND."""
-    spectrum, interval = s.bank.spectrum, _CONVERGED_INTERVAL if converged else 1
+    spectrum, interval = s.bank.spectrum, _TRACKING_INTERVAL if tracking else 1
     if not second:
         s.unsearched[0] = s.unsearched[0] + 1 if s.unsearched[0] + 1 < interval else 0
     if s.unsearched[0]:
@@ -180,7 +181,7 @@ def _finish_hop(s: Stages, second: int) -> None:
         note_far_keys(s.keys.keypad, far, 2)
     if is_tone(s.trials):  # It matches itself at any lag.
         return
-    delay = _estimate_delay(estimator, second, _is_converged(s.filter))
+    delay = _estimate_delay(estimator, second, is_tracking(s.echo))
     if delay != NOT_FOUND:
         _follow_search(s.window, s.filter, s.trials, delay, estimator.bank.hop)
         note_sign(s.echo)
