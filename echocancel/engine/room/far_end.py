@@ -21,8 +21,9 @@ _LEAST_POWER = 1e-10  # Nothing fainter than 16-bit dither counts as a sound, wh
 _HANGOVER_HOPS = 10  # The far end stays active for 50 ms after a loud hop, while the room still rings.
 _PAUSE_STEPS = 25  # After 0.25 s with nothing loud, the next loud sound begins a talk spurt.
 # A block of bins holds no sound below these fractions of the peak power and of its own frame's power. The
-# second is what the STFT's window leaks from the other bins.
-_FAINT, _LEAKAGE = 1e-7, 3e-6
+# second is what the STFT's window leaks from the other bins. Lower keeps the filters at work above the band
+# of a far end that was resampled, and higher leaves the faintest treble to the suppressor.
+_FAINT, _LEAKAGE = 1e-7, 5e-5
 _NEVER = 1 << 30
 
 _SCALARS = np.dtype(
