@@ -82,7 +82,13 @@ def assert_unharmed(folder, far, mic, near):
 @pytest.mark.parametrize("echo", [HEADSET, LOUDSPEAKERS], ids=["headset", "loudspeakers"])
 @pytest.mark.parametrize(
     "back",
-    [Route(60, 0), Route(40, -15), Route(150, 6), Route(200, -15, 0.3), Route(4000, -3)],
+    [
+        Route(60, 0),
+        *(
+            pytest.param(route, marks=pytest.mark.slow)
+            for route in (Route(40, -15), Route(150, 6), Route(200, -15, 0.3), Route(4000, -3))
+        ),
+    ],
     ids=["mixed in", "sidetone", "mixed in louder", "the other side's room", "played back"],
 )
 def test_a_voice_that_comes_back_is_kept(tmp_path, echo, back):

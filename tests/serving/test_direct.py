@@ -24,6 +24,8 @@ from tests.agents.speakerphone import pcm, pieces, samples
 from tests.serving.servers import FAR, MIC, RATE, paced, serving
 from tests.signals import ratio_db
 
+pytestmark = pytest.mark.slow  # Each starts a server, and talks to it in real time.
+
 ROOT = Path(__file__).parents[2]
 PACKET = b"m" + bytes(320)
 
@@ -255,7 +257,6 @@ def test_workers_share_their_limit_and_metrics_and_a_dead_one_is_replaced(tmp_pa
         assert answers(calls.enter_context(opened(server)))
 
 
-@pytest.mark.slow
 def test_the_node_example_cleans_the_sample_call(server, tmp_path):
     if not shutil.which("node"):
         (pytest.fail if os.environ.get("CI") else pytest.skip)("Node is not installed")

@@ -16,6 +16,8 @@ from tests.agents.speakerphone import pieces
 from tests.serving.servers import FAR, MIC, RATE, paced, serving
 from tests.signals import ratio_db
 
+pytestmark = pytest.mark.slow  # Each starts a server, and talks to it in real time.
+
 MULAW = RawFormat("mulaw", RATE, 1)
 PACKETS = pieces(MULAW.encode(MIC), 160)
 START = json.dumps({"event": "start", "start": {"callSid": "CA1", "mediaFormat": {"sampleRate": 8000}}})
