@@ -31,7 +31,7 @@ from echocancel.engine.room.noise.comfort_noise import (
 from echocancel.engine.room.noise.denoiser import Denoiser, find_voice, follow_phases, new_denoiser
 from echocancel.engine.room.noise.floor import NoiseFloor, new_noise_floor, over_noise, track_floor
 from echocancel.engine.room.reports import Reports
-from echocancel.engine.room.subtractor.subtractor import FilterOutput
+from echocancel.engine.room.subtractor.results import FilterOutput
 from echocancel.engine.room.suppressor.band_powers import ERROR, measure_bands
 from echocancel.engine.room.suppressor.bands import spread
 from echocancel.engine.room.suppressor.network import speech_chance

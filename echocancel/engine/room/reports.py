@@ -6,7 +6,7 @@ from echocancel.engine.room.alignment.slip import SlipReport
 from echocancel.engine.room.delay.estimator import SearchReport
 from echocancel.engine.room.echo_path.transparent_mode import PathReport
 from echocancel.engine.room.far_end import FarActivity
-from echocancel.engine.room.subtractor.subtractor import PathFit
+from echocancel.engine.room.subtractor.results import PathFit
 
 
 class Reports(NamedTuple):

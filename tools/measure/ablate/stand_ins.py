@@ -20,7 +20,8 @@ from echocancel.engine.room.echo_path.transparent_mode import TransparentMode, f
 from echocancel.engine.room.subtractor.mixer import _MIC, _around
 from echocancel.engine.room.subtractor.operations import start_filters
 from echocancel.engine.room.subtractor.path_gain import PathGain, track_gain
-from echocancel.engine.room.subtractor.subtractor import FilterOutput, Subtractor, _adapt
+from echocancel.engine.room.subtractor.results import FilterOutput
+from echocancel.engine.room.subtractor.subtractor import Subtractor, _adapt
 from echocancel.engine.stages.delay_search import _MEMORY, NOT_FOUND
 from echocancel.engine.stages.echo_state import EchoState
 from echocancel.engine.stages.filter_bank import FilterBank

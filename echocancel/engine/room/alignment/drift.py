@@ -11,7 +11,7 @@ import numpy as np
 
 from echocancel._native.decorators import inlined, kernel
 from echocancel._native.lanes import conj, imag, lanes, load, maximum, power, total
-from echocancel.engine.room.subtractor.subtractor import FilterOutput
+from echocancel.engine.room.subtractor.results import FilterOutput
 from echocancel.engine.stages.filter_bank import FilterBank
 from echocancel.filters.subband import SILENCE
 

@@ -11,7 +11,8 @@ from echocancel.engine.room.array.followers import Followers, follow, new_follow
 from echocancel.engine.room.array.health import Health, best_lead, new_health, note_hop
 from echocancel.engine.room.framing import Frame, Framing, choose_lead, lead_of
 from echocancel.engine.room.subtractor.mixer import limit_to_mic
-from echocancel.engine.room.subtractor.subtractor import FilterOutput, Subtractor
+from echocancel.engine.room.subtractor.results import FilterOutput
+from echocancel.engine.room.subtractor.subtractor import Subtractor
 from echocancel.engine.room.suppressor.bands import Bands, spread
 from echocancel.engine.stages.filter_bank import analyse, energy
 from echocancel.filters.subband import DelayLine

@@ -51,8 +51,8 @@ from echocancel.engine.room.subtractor.operations import (
     shift_taps,
     start_filters,
 )
+from echocancel.engine.room.subtractor.results import PathFit
 from echocancel.engine.room.subtractor.subtractor import (
-    PathFit,
     Subtractor,
     active_hops,
     filter_output,

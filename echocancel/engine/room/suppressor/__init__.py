@@ -3,5 +3,5 @@
 It reads only the small records that the earlier stages return.
 
 May import: engine.room.suppressor.call, engine.room.framing, engine.room.far_end, engine.room.reports,
-engine.room.subtractor.subtractor, engine.room.subtractor.mixer, engine.stages, filters, _native
+engine.room.subtractor.results, engine.room.subtractor.mixer, engine.stages, filters, _native
 """

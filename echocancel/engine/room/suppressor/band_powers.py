@@ -21,7 +21,7 @@ from echocancel._native.lanes import (
     zeros,
 )
 from echocancel.engine.room.far_end import FarSpectra
-from echocancel.engine.room.subtractor.subtractor import FilterOutput
+from echocancel.engine.room.subtractor.results import FilterOutput
 from echocancel.engine.room.suppressor.bands import BANDS, ROWS, WIDE_BLOCK, Bands, new_bands, pool
 from echocancel.filters.subband import SILENCE
 

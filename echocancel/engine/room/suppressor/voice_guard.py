@@ -12,7 +12,7 @@ from echocancel._native.decorators import inlined, kernel
 from echocancel._native.lane_math import smooth
 from echocancel._native.lanes import WIDTH, Lanes, load, store
 from echocancel.engine.room.subtractor.mixer import limit_to_mic
-from echocancel.engine.room.subtractor.subtractor import FilterOutput
+from echocancel.engine.room.subtractor.results import FilterOutput
 
 
 @inlined
