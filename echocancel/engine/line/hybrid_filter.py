@@ -116,7 +116,7 @@ def reset_covariance(f: LineFilter) -> None:
     f.now[0].covariance = _FIRST_COVARIANCE / len(f.main)
 
 
-@kernel
+@inlined
 def take_far(f: LineFilter, sample: float) -> None:
     advance(f.shadow, sample)
 

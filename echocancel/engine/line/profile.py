@@ -1,5 +1,6 @@
 """The line profile as the canceller sees it: audio in, figures out, and what it has learned."""
 
+import math
 from functools import partial
 
 import numpy as np
@@ -48,7 +49,7 @@ class Line:
             status=STATUS[self.stages.echo.state],
             delay_ms=1000 * float(delay) / self._rate if delay >= 0 else None,
             drift_ppm=0.0,
-            erle_db=float(-10 * np.log10(left)),
+            erle_db=-10 * math.log10(left),
             converged=self.stages.echo.has_converged(bool(removes_echo)),
             far_active=bool(verdict["far_active"]),
             near_active=near_active,

@@ -185,7 +185,7 @@ class EchoState(NamedTuple):
 
     @property
     def state(self) -> State:
-        return State(self.now["state"].item())
+        return _STATES[self.now.item()[0]]
 
     @property
     def path_delay(self) -> float:

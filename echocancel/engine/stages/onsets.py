@@ -18,41 +18,54 @@ STEPS_PER_SECOND = 100
 # A sound is new when it is 10 dB above all of the last 0.5 s. So a talker makes one onset, and not one for
 # each syllable. The newest steps are left out of that, because a sound may take 50 ms to rise.
 _RISE, _PAST_STEPS, _RISING_STEPS = 10.0, 50, 5
+_SPARE_SECONDS = 0.05  # in each ring, for the canceller's latency and the error of its delay
 _AUDIBLE = 1e-8  # -80 dBFS. No detector hears a fainter sound, or the echo of one.
 
+_END_SCALARS = np.dtype(
+    [
+        ("summed", "i8"),  # samples in the sum, which makes the ring's next one
+        ("head", "i8"),  # that one's place
+        ("sum", "f4"),
+        ("energy", "f4"),  # of this step
+    ]
+)
 _SCALARS = np.dtype(
     [
-        ("summed", "i8"),  # frames in the sums, which make the next sample of each ring
-        ("far_sum", "f4"),
-        ("mic_sum", "f4"),
-        ("head", "i8"),  # the rings' next place
-        ("filled", "i8"),  # samples of this step
-        ("far_energy", "f4"),
-        ("mic_energy", "f4"),
+        ("filled", "i8"),  # frames of this step
         ("sounding_steps", "i8"),  # for which the far end's last sound can still come back
     ]
 )
 
 
+class _End(NamedTuple):
+    ring: np.ndarray
+    now: np.ndarray  # (1,) of _END_SCALARS
+    channels: int
+
+    def last(self, samples: int) -> np.ndarray:
+        head = self.now["head"].item()
+        return self.ring.take(np.arange(head - samples, head), mode="wrap")
+
+
 class _State(NamedTuple):
-    far: np.ndarray  # a ring
-    mic: np.ndarray  # a shorter one, whose length is a power of two that divides the other's
+    far: _End
+    mic: _End
     powers: np.ndarray  # (_PAST_STEPS,): of the microphone's steps, the newest first
     now: np.ndarray  # (1,) of _SCALARS
     decimation: int
-    step: int
-    far_channels: int
-    mic_channels: int
+    step: int  # in the rings' samples
 
 
 def _new_state(rate: int, far_channels: int, mic_channels: int, delay: float, sound: float) -> _State:
     decimation = rate // MIN_RATE
-    short = 1 << round(sound * rate / decimation).bit_length()
-    long = short * -(-round((delay + sound) * rate / decimation) // short)
-    step, now = round(rate / decimation / STEPS_PER_SECOND), np.zeros(1, _SCALARS)
-    return _State(
-        zeros(long), zeros(short), zeros(_PAST_STEPS), now, decimation, step, far_channels, mic_channels
+    far, mic = (
+        _End(
+            zeros(round((seconds + _SPARE_SECONDS) * rate / decimation)), np.zeros(1, _END_SCALARS), channels
+        )
+        for seconds, channels in ((delay + sound, far_channels), (sound, mic_channels))
     )
+    step = round(rate / decimation / STEPS_PER_SECOND)
+    return _State(far, mic, zeros(_PAST_STEPS), np.zeros(1, _SCALARS), decimation, step)
 
 
 class Onsets:
@@ -73,57 +86,49 @@ class Onsets:
     def last(self, far_seconds: float, mic_seconds: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the newest audio of both ends."""
         s = self._watch.state
-        head = s.now["head"].item()
-        far, mic = (
-            ring.take(np.arange(head - round(seconds * self.rate), head), mode="wrap")
-            for ring, seconds in ((s.far, far_seconds), (s.mic, mic_seconds))
-        )
-        return far, mic
+        return s.far.last(round(far_seconds * self.rate)), s.mic.last(round(mic_seconds * self.rate))
 
 
 _NO_OUTPUT = np.zeros(0, np.float32)
 
 
 @inlined
-def _sum_of(audio: np.ndarray, frame: int, channels: int) -> np.float32:
-    summed = np.float32(0)
-    for at in range(frame * channels, (frame + 1) * channels):
-        summed += audio[at] if abs(audio[at]) <= np.float32(LOUDEST) else np.float32(0)
-    return summed
+def _decimate(end: _End, audio: np.ndarray, start: int, stop: int, decimation: int) -> None:
+    now, span = end.now[0], decimation * end.channels
+    summed, head, partial_sum, energy = now.summed, now.head, now.sum, now.energy
+    for at in range(start * end.channels, stop * end.channels):
+        partial_sum += audio[at] if abs(audio[at]) <= np.float32(LOUDEST) else np.float32(0)
+        summed += 1
+        if summed == span:
+            end.ring[head] = mean = partial_sum * np.float32(1 / span)
+            head = head + 1 if head + 1 < len(end.ring) else 0
+            summed, partial_sum, energy = 0, np.float32(0), energy + mean * mean
+    now.summed, now.head, now.sum, now.energy = summed, head, partial_sum, energy
 
 
 @inlined
 def _ends_in_onset(s: _State) -> bool:
-    now, loudest = s.now[0], _AUDIBLE
+    now, far, mic, loudest = s.now[0], s.far.now[0], s.mic.now[0], _AUDIBLE
     for age in range(_PAST_STEPS - 1, 0, -1):
         s.powers[age] = s.powers[age - 1]
         if age >= _RISING_STEPS:
             loudest = max(loudest, s.powers[age])
-    s.powers[0] = now.mic_energy / s.step
-    sounds = now.far_energy / s.step > _AUDIBLE
-    now.sounding_steps = len(s.far) // s.step if sounds else max(now.sounding_steps - 1, 0)
-    now.filled, now.far_energy, now.mic_energy = 0, 0, 0
+    s.powers[0] = mic.energy / s.step
+    sounds = far.energy / s.step > _AUDIBLE
+    now.sounding_steps = len(s.far.ring) // s.step if sounds else max(now.sounding_steps - 1, 0)
+    now.filled, far.energy, mic.energy = 0, 0, 0
     return now.sounding_steps > 0 and s.powers[0] > _RISE * loudest
 
 
 @entry(lambda: [(_new_state(MIN_RATE, 1, 1, 1, 1), np.float32)], 1)
 def _watch(s: _State, far: np.ndarray, mic: np.ndarray, _: np.ndarray) -> int:
-    now = s.now[0]
-    far_scale = np.float32(1 / (s.decimation * s.far_channels))
-    mic_scale = np.float32(1 / (s.decimation * s.mic_channels))
-    for frame in range(min(len(far) // s.far_channels, len(mic) // s.mic_channels)):
-        now.far_sum += _sum_of(far, frame, s.far_channels)
-        now.mic_sum += _sum_of(mic, frame, s.mic_channels)
-        now.summed += 1
-        if now.summed < s.decimation:
-            continue
-        played, heard = now.far_sum * far_scale, now.mic_sum * mic_scale
-        s.far[now.head], s.mic[now.head & (len(s.mic) - 1)] = played, heard
-        now.head = now.head + 1 if now.head + 1 < len(s.far) else 0
-        now.far_energy += played * played
-        now.mic_energy += heard * heard
-        now.summed, now.far_sum, now.mic_sum = 0, 0, 0
-        now.filled += 1
-        if now.filled == s.step and _ends_in_onset(s):
-            return frame + 1
+    now, step_frames = s.now[0], s.step * s.decimation
+    start, frames = 0, min(len(far) // s.far.channels, len(mic) // s.mic.channels)
+    while start < frames:
+        stop = min(start + step_frames - now.filled, frames)
+        _decimate(s.far, far, start, stop, s.decimation)
+        _decimate(s.mic, mic, start, stop, s.decimation)
+        now.filled, start = now.filled + stop - start, stop
+        if now.filled == step_frames and _ends_in_onset(s):
+            return stop
     return 0
