@@ -75,6 +75,7 @@ class _Chain:
         self.name, self.own, self.cleaned, self.frames = name, own, own, 0
         self._settings, self._cleanings = settings, dict[str, Cleaning]()
         self._warnings, self._found = list[Finding](), dict[_Chain, Survey]()
+        self._turns = dict[_Chain, Turns]()
 
     def look_for(self, other: "_Chain", progress: Callable[[], None]) -> None:
         found = survey(other.own, self.own, DEFAULT_MAX_DELAY_MS, lambda _: progress())
@@ -86,11 +87,17 @@ class _Chain:
             )
         elif found.pieces or found.returns:
             self._found[other] = found
+            if not found.direction.one_way:  # Without that proof, they are taken to hold each other's voices.
+                self._turns[other] = Turns(found)
 
     def remove_others(self) -> None:
-        """Two tracks are taken to hold each other's voices, unless the sound is proven to go one way."""
+        """Call it once every track has looked for the others."""
+        for other, turns in self._turns.items():
+            turns.confirm(
+                self._turns.values(), (each for third, each in other._turns.items() if third is not self)
+            )
         for other, found in self._found.items():
-            self._remove(other, found, None if found.direction.one_way else Turns(found))
+            self._remove(other, found, self._turns.get(other))
 
     def _remove(self, other: "_Chain", found: Survey, turns: Turns | None) -> None:
         own, far = self.own, other.own

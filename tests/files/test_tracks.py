@@ -1,13 +1,13 @@
 """`tracks`, and `process` on two of them: people at a synthetic table, who take turns and overlap."""
 
 import json
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pytest
 import soundfile as sf
 import soxr
-from scipy.signal import fftconvolve
+from scipy.signal import butter, fftconvolve, sosfilt
 
 from echocancel.cli import main
 from tests.signals import noise, ratio_db, room, speech
@@ -36,10 +36,10 @@ def run(capsys, *arguments):
     return json.loads(printed.out) if "--json" in arguments else (ended.value.code, printed.err)
 
 
-def expect_cleaned(own, track, out):
+def expect_cleaned(own, track, out, removed_db=15):
     quiet = fftconvolve(own != 0, np.ones(RATE // 2))[: len(own)] < 0.5
     assert len(out) == len(track)
-    assert ratio_db(track[quiet], out[quiet]) > 15
+    assert ratio_db(track[quiet], out[quiet]) > removed_db
     assert abs(ratio_db(own[own != 0], out[own != 0])) < 0.5
     assert ratio_db(own[own != 0], (own - out)[own != 0]) > 18
 
@@ -54,6 +54,26 @@ def test_each_channel_of_one_file_loses_the_others(tmp_path, capsys):
         expect_cleaned(*each)
     assert [(len(track["others"]), track["warnings"]) for track in summary["tracks"]] == [(2, [])] * 3
     assert "channel 3" in (tmp_path / "run.svg").read_text()
+
+
+def test_a_rumble_that_all_microphones_hear_is_nobodys_turn(tmp_path, capsys):
+    own, tracks = table(2)
+    time = np.arange(tracks.shape[1]) / RATE
+    rumble = 0.05 * np.sin(2 * np.pi * 12 * time) * np.sin(np.pi * time / 3) ** 2
+    sf.write(tmp_path / "table.wav", (tracks + rumble).T, RATE, "PCM_24")
+    assert run(capsys, "tracks", tmp_path / "table.wav", "--out", tmp_path / "clean")[0] == 0
+    audible = partial(sosfilt, butter(4, 100, "highpass", fs=RATE, output="sos"))
+    outs = sf.read(tmp_path / "clean/table.wav")[0].T
+    for voice, track, out in zip(own, tracks, outs, strict=True):
+        expect_cleaned(audible(voice) * (voice != 0), audible(track), audible(out), removed_db=28)
+
+
+def test_others_go_while_two_of_them_talk_at_once(tmp_path, capsys):
+    own, tracks = table(3)
+    sf.write(tmp_path / "table.wav", tracks.T, RATE, "PCM_24")
+    assert run(capsys, "tracks", tmp_path / "table.wav", "--out", tmp_path / "clean")[0] == 0
+    both, out = (own[1] != 0) & (own[2] != 0), sf.read(tmp_path / "clean/table.wav")[0][:, 0]
+    assert ratio_db(tracks[0][both], out[both]) > 25
 
 
 def test_tracks_may_start_apart_drift_and_differ_in_rate_level_and_format(tmp_path, capsys):

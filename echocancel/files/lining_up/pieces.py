@@ -67,8 +67,12 @@ def run_for(piece: Piece, runs: list[Run]) -> Run:
 
 
 def amounts(audio: np.ndarray, step: int) -> np.ndarray:
-    """Of sound in each step. By amplitude, a background counts for little and a quiet voice for some."""
-    return np.abs(audio[: len(audio) // step * step]).reshape(-1, step).sum(axis=1)
+    """Of sound in each step. By amplitude, a background counts for little and a quiet voice for some.
+
+    It is pre-emphasised, since an offset or a room's rumble says nothing of whose sound there is.
+    """
+    changes = np.diff(audio, prepend=audio[:1])
+    return np.abs(changes[: len(audio) // step * step]).reshape(-1, step).sum(axis=1)
 
 
 class Sounding:

@@ -1,8 +1,11 @@
 """Who speaks when, in two tracks that each hold the other's voice more faintly.
 
 Someone speaks while their track is well above what the other's level would put into it. How much that is
-comes from the extremes of the ratio of the two levels, so neither track's gain matters.
+comes from the extremes of the ratio of the two levels, so neither track's gain matters. A third person's
+voice passes that test in both tracks, so among several, someone speaks only while they pass it against all.
 """
+
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -33,9 +36,16 @@ class Turns:
         far_floor, mic_floor = (np.quantile(end, 0.02) for end in (far, mic))
         far = np.interp(in_far, far_times, far, left=far_floor, right=far_floor).astype(np.float32)
         bleed_in_mic, bleed_in_far = _couplings(far, mic, far_floor, mic_floor)
-        self._owner = _widened(_speaks(mic, far, bleed_in_mic, mic_floor), _OWNER_MARGINS)
-        other = _widened(_speaks(far, mic, bleed_in_far, far_floor), _FAR_MARGINS)
-        self._other = np.interp(far_times, np.maximum.accumulate(in_far), other).astype(np.float32)
+        self.signs = _speaks(mic, far, bleed_in_mic, mic_floor)
+        """Of the owner's voice, in each step of its track."""
+        other = _speaks(far, mic, bleed_in_far, far_floor)
+        self._far_signs = np.interp(far_times, np.maximum.accumulate(in_far), other) > 0
+        self.confirm((), ())
+
+    def confirm(self, owners: Iterable["Turns"], others: Iterable["Turns"]) -> None:
+        """Keep only what each person's turns against the other tracks confirm."""
+        self._owner = _agreed(self.signs, owners, _OWNER_MARGINS)
+        self._other = _agreed(self._far_signs, others, _FAR_MARGINS).astype(np.float32)
 
     def owner_speaks(self, start: float, end: float) -> bool:
         first, last = (max(int(time / LEVEL_SECONDS), 0) for time in (start, end))
@@ -49,6 +59,13 @@ class Turns:
             return float(near[0])
         steps = (start + np.arange(count) / rate) / LEVEL_SECONDS - 0.5 - first
         return np.interp(steps, np.arange(len(near)), near).astype(np.float32)[:, None]
+
+
+def _agreed(signs: np.ndarray, turns: Iterable[Turns], margins: tuple[float, float]) -> np.ndarray:
+    signs = signs.copy()
+    for each in turns:
+        signs[: len(each.signs)] &= each.signs[: len(signs)]
+    return _widened(signs, margins)
 
 
 def _couplings(far: np.ndarray, mic: np.ndarray, far_floor: float, mic_floor: float) -> tuple[float, float]:
