@@ -32,27 +32,42 @@ _INSTRUCTIONS = {
 }
 
 
-def _multiply_add(b: Any, x: Any, y: Any, variant: str) -> Any:
-    """Multiply the lanes, and add each two into a lane that is twice as wide. Bytes of x are unsigned."""
-    count, of_bytes = x.type.count, x.type.element.width == 8
-    wider = _SHORT if of_bytes else I32
-    if variant not in _INSTRUCTIONS:
-        kind = ir.VectorType(wider, count)
-        terms = b.mul((b.zext if of_bytes else b.sext)(x, kind), b.sext(y, kind))
-        return b.add(*(shuffle(b, terms, range(start, count, 2)) for start in (0, 1)))
-    registers, *names = _INSTRUCTIONS[variant]
+def _by_register(b: Any, name: str, registers: int, *vectors: Any) -> Any:
+    """Apply an instruction that makes one lane of each two, and join its results."""
+    count, width = vectors[0].type.count, vectors[0].type.element.width
     size, parts = count // registers, []
     for start in range(0, count, size):
-        operands = [shuffle(b, each, range(start, start + size)) for each in (x, y)]
-        function = ir.FunctionType(ir.VectorType(wider, size // 2), [each.type for each in operands])
-        parts.append(
-            b.call(cgutils.get_or_insert_function(b.module, function, names[not of_bytes]), operands)
-        )
+        operands = [shuffle(b, each, range(start, start + size)) for each in vectors]
+        result = ir.VectorType(ir.IntType(2 * width), size // 2)
+        function = ir.FunctionType(result, [each.type for each in operands])
+        parts.append(b.call(cgutils.get_or_insert_function(b.module, function, name), operands))
     while len(parts) > 1:
         parts = [
             shuffle(b, p, range(2 * p.type.count), q) for p, q in zip(parts[::2], parts[1::2], strict=True)
         ]
     return parts[0]
+
+
+def _on_x86(b: Any, x: Any, y: Any, variant: str) -> Any:
+    registers, for_bytes, for_shorts = _INSTRUCTIONS[variant]
+    if x.type.element != _SHORT:
+        x = _by_register(b, for_bytes, registers, x, y)
+        y = x.type([1] * x.type.count)
+    return _by_register(b, for_shorts, registers, x, y)
+
+
+def _neighbours(b: Any, x: Any) -> list[Any]:
+    return [shuffle(b, x, range(start, x.type.count, 2)) for start in (0, 1)]
+
+
+def _on_arm(b: Any, x: Any, y: Any) -> Any:
+    """NEON widens as it multiplies, and as it adds neighbours, but LLVM finds that only in these forms."""
+    if x.type.element == _SHORT:
+        pairs = zip(_neighbours(b, x), _neighbours(b, y), strict=True)
+        return b.add(*(b.mul(b.sext(p, BITS), b.sext(q, BITS)) for p, q in pairs))
+    shorts = ir.VectorType(_SHORT, x.type.count)
+    sums = b.add(*_neighbours(b, b.mul(b.zext(x, shorts), b.sext(y, shorts))))
+    return _by_register(b, "llvm.aarch64.neon.saddlp.v4i32.v8i16", 4, sums)
 
 
 def products_for(variant: str) -> str:
@@ -62,10 +77,8 @@ def products_for(variant: str) -> str:
         function = ir.Function(module, ir.FunctionType(BITS, [kind] * 2), name)
         function.attributes.add("alwaysinline")
         b = ir.IRBuilder(function.append_basic_block())
-        sums = _multiply_add(b, function.args[0], function.args[1], variant)
-        if sums.type != BITS:
-            sums = _multiply_add(b, sums, sums.type([1] * sums.type.count), variant)
-        b.ret(sums)
+        x, y = function.args
+        b.ret(_on_x86(b, x, y, variant) if variant in _INSTRUCTIONS else _on_arm(b, x, y))
     return str(module)
 
 
