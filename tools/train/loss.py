@@ -110,7 +110,7 @@ def _blur(out: Tensor, batch: Batch) -> Tensor:
 
 
 def _audibility(batch: Batch) -> Tensor:
-    """Return each step's weight for the detector. Asked for a voice that is masked, it would take echo for one."""
+    """Return each step's weight for the detector. Asked for a masked voice, it would take echo for one."""
     share = (batch["clean"].float() @ _BAND_WEIGHTS) / (batch["error"].float() @ _BAND_WEIGHTS)
     return torch.where(batch["speaking"], (share / _AUDIBLE).clamp(max=1).square(), 1)
 
