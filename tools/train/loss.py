@@ -57,7 +57,7 @@ _LOWERED = 0.7  # on the output with the background lowered, beside 1 on the def
 _MIX = 1.5
 # On the STOI that a stretch of the default's output loses against the suppressor's input. A mean alone would
 # trade a clear voice for a little less echo elsewhere.
-_HARM = 4.0
+_HARM = 2.0
 _AUDIBLE = 0.6  # A voice with this share of the compressed spectrum is about 15 dB under the rest.
 
 

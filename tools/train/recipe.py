@@ -80,22 +80,24 @@ _CALLS = tuple(_calls("long", name, shards, 1) for name, (shards, _) in _SHARDS.
 _FRESH_CALLS = tuple(_calls("last", name, shards) for name, (_, shards) in _SHARDS.items())
 
 _DRAFT = Plan("draft", ECHO, echo_losses, _DRAFT_CALLS, rounds=4, cooling=0.6)
-_ECHO_LONG = Plan("echo-long", ECHO, echo_losses, _CALLS, rounds=130, cooling=0)
+_ECHO_LONG = Plan("echo-long", ECHO, echo_losses, _CALLS, rounds=84, cooling=0)
 _NOISE_LONG = Plan(
     "noise-long",
     DENOISER,
     denoiser_losses,
     (Kind("long-denoiser", 80, denoiser_example, 2),),
-    rounds=110,
+    rounds=72,
     cooling=0,
 )
-_ECHO = _ECHO_LONG._replace(name="echo", after="echo-long", kinds=_CALLS + _FRESH_CALLS, rounds=90, cooling=1)
+_ECHO = _ECHO_LONG._replace(
+    name="echo", after="echo-long", kinds=_CALLS + _FRESH_CALLS, rounds=120, cooling=1
+)
 # The denoiser ends on fresh calls alone, whose masks are nearly those of the echo network that is shipped.
 _NOISE = _NOISE_LONG._replace(
     name="noise",
     after="noise-long",
     kinds=(Kind("last-denoiser", 70, denoiser_example, 4),),
-    rounds=75,
+    rounds=98,
     cooling=1,
 )
 
