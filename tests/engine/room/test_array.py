@@ -51,6 +51,15 @@ def test_a_voice_beside_a_fan_is_clearer_than_in_one_microphone(talker):
     assert abs(ratio_db(near[TALKING], beam[TALKING])) < 3
 
 
+@pytest.mark.parametrize("fan_dbfs", [-90, -30])
+def test_the_beam_is_no_louder_than_one_microphone_while_the_filters_learn(fan_dbfs):
+    far, mics, _ = scene(fan_dbfs)
+    one, beam = streamed(far, mics[:, 0], RATE), streamed(far, mics, RATE, beamform=True)
+    for second in range(5):
+        part = slice(second * RATE, (second + 1) * RATE)
+        assert ratio_db(beam[part], one[part]) < 3
+
+
 @pytest.mark.parametrize("mic", [0, 2])
 @pytest.mark.parametrize("fault", [lambda x: x, lambda x: 0 * x, lambda x: x.clip(-0.03, 0.03)])
 def test_the_echo_goes_and_the_voice_stays_with_a_dead_or_clipping_microphone(mic, fault):

@@ -70,7 +70,8 @@ def subtract_all(array: Array, framing: Framing, sub: Subtractor, line: DelayLin
         else:
             analyse(framing.bank, framing.mic.samples[mic], heard)
             follow(array.followers, mic, sub, line, heard, far_active, error)
-            limit_to_mic(error, heard)
+        # A young filter can overshoot by 30 dB, and the beam would be scaled to that for seconds.
+        limit_to_mic(error, heard)
         note_hop(array.health, mic, framing.mic.waiting[mic], energy(heard))
 
 
@@ -83,7 +84,7 @@ def form_beams(array: Array, lead: int, sub: Subtractor) -> None:
         store(array.mic, block, mic)
         store(array.main_error, block, main_error)
         # The shadow filter's corrections are the lead's alone, so they count only as far as the beam is that.
-        correction = load(sub.error, block) - load(sub.main_error, block)
+        correction = load(sub.error, block) - load(array.errors, (lead, block))
         store(array.error, block, main_error + correction * load(beam.weights, (lead, block)) * left)
         store(
             array.echo, block, (mic - main_error) * (1 / gain) if gain else load(sub.filters.main.echo, block)
