@@ -60,6 +60,15 @@ def test_the_beam_is_no_louder_than_one_microphone_while_the_filters_learn(fan_d
         assert ratio_db(beam[part], one[part]) < 3
 
 
+def test_a_knock_on_the_lead_does_not_make_the_next_word_loud():
+    rng = np.random.default_rng(1)
+    near = from_direction(rng, np.r_[np.zeros(5 * RATE), voice(1, -28)], (1, 2, 3, 4))
+    mics = near + from_direction(rng, noise(rng, len(near), -60), (4, 3, 2, 1))
+    mics[2 * RATE : 2 * RATE + 800, 0] += noise(rng, 800, -15)
+    beam, word = streamed(0 * mics[:, 0], mics, RATE, beamform=True), slice(5 * RATE, 5 * RATE + RATE // 2)
+    assert abs(ratio_db(beam[word], near[word, 0])) < 3
+
+
 @pytest.mark.parametrize("mic", [0, 2])
 @pytest.mark.parametrize("fault", [lambda x: x, lambda x: 0 * x, lambda x: x.clip(-0.03, 0.03)])
 def test_the_echo_goes_and_the_voice_stays_with_a_dead_or_clipping_microphone(mic, fault):

@@ -17,6 +17,9 @@ from echocancel.engine.room.suppressor.bands import Bands, spread
 from echocancel.engine.stages.filter_bank import analyse, energy
 from echocancel.filters.subband import DelayLine
 
+# The beam's energy over the lead's, at most. Its scale rests on averages, which a knock on the lead inflates.
+_LOUDEST = 1.5
+
 
 class Array(NamedTuple):
     """With one microphone, or no beamforming, it has none."""
@@ -79,7 +82,10 @@ def subtract_all(array: Array, framing: Framing, sub: Subtractor, line: DelayLin
 def form_beams(array: Array, lead: int, sub: Subtractor) -> None:
     beam, gain = array.beam, sub.gain.now[0].gain
     for block in range(len(array.mic)):
-        mic, main_error = combine(beam, array.heard, block), combine(beam, array.errors, block)
+        store(array.main_error, block, combine(beam, array.errors, block))
+    trim = min(np.sqrt(_LOUDEST * energy(array.errors[lead]) / energy(array.main_error)), 1.0)
+    for block in range(len(array.mic)):
+        mic, main_error = combine(beam, array.heard, block) * trim, load(array.main_error, block) * trim
         left = load(beam.rest_left, block)
         store(array.mic, block, mic)
         store(array.main_error, block, main_error)
