@@ -69,6 +69,13 @@ def test_a_knock_on_the_lead_does_not_make_the_next_word_loud():
     assert abs(ratio_db(beam[word], near[word, 0])) < 3
 
 
+def test_a_lead_that_dies_in_a_word_does_not_silence_the_beam():
+    far, mics, near = scene(-60)
+    mics, dying = mics.copy(), slice(round(6.7 * RATE), 7 * RATE)
+    mics[round(6.5 * RATE) :, 0] = 0
+    assert ratio_db(near[dying], streamed(far, mics, RATE, beamform=True)[dying]) < 20
+
+
 @pytest.mark.parametrize("mic", [0, 2])
 @pytest.mark.parametrize("fault", [lambda x: x, lambda x: 0 * x, lambda x: x.clip(-0.03, 0.03)])
 def test_the_echo_goes_and_the_voice_stays_with_a_dead_or_clipping_microphone(mic, fault):

@@ -17,7 +17,7 @@ from echocancel.engine.room.suppressor.bands import Bands, spread
 from echocancel.engine.stages.filter_bank import analyse, energy
 from echocancel.filters.subband import DelayLine
 
-# The beam's energy over the lead's, at most. Its scale rests on averages, which a knock on the lead inflates.
+# The most energy in the beam, over the loudest microphone's. A knock on the lead inflates the beam's scale.
 _LOUDEST = 1.5
 
 
@@ -83,7 +83,10 @@ def form_beams(array: Array, lead: int, sub: Subtractor) -> None:
     beam, gain = array.beam, sub.gain.now[0].gain
     for block in range(len(array.mic)):
         store(array.main_error, block, combine(beam, array.errors, block))
-    trim = min(np.sqrt(_LOUDEST * energy(array.errors[lead]) / energy(array.main_error)), 1.0)
+    loudest = 0.0
+    for each in range(len(array.errors)):
+        loudest = max(loudest, energy(array.errors[each]))
+    trim = min(np.sqrt(_LOUDEST * loudest / energy(array.main_error)), 1.0)
     for block in range(len(array.mic)):
         mic, main_error = combine(beam, array.heard, block) * trim, load(array.main_error, block) * trim
         left = load(beam.rest_left, block)
