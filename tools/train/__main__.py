@@ -1,4 +1,4 @@
-"""Train the suppressor's three networks, and write them where the package reads them.
+"""Train the suppressor's two networks, and write them where the package reads them.
 
 MATERIAL holds the folders speech, singing, instruments, rooms, noise and music. WORK receives the
 examples and the checkpoints, so the same command goes on with a run that was stopped.

@@ -23,6 +23,7 @@ from tools.train.examples import (
 from tools.train.synthetic.calls import Odds, make_call, make_monologue
 from tools.train.synthetic.material import Material
 
+_FAR_SHARE = 0.45  # The other calls have no far end.
 _WITH_ECHO = Odds(far=1, voice=0.95, performance=0.22, noisy=0.7, denoising=True)
 
 STEP = np.dtype(
@@ -37,14 +38,10 @@ STEP = np.dtype(
 )
 
 
-def denoiser_example(
-    rng: np.random.Generator, material: Material, scenic: bool = False, far: float = 0.25
-) -> np.ndarray:
-    """Return one call, as an array of STEP. `far` is the chance that it has a far end."""
-    if rng.random() < far:
-        call = make_call(rng, material, _WITH_ECHO._replace(scenic=scenic))
-    else:
-        call = make_monologue(rng, material, scenic)
+def denoiser_example(rng: np.random.Generator, material: Material) -> np.ndarray:
+    """Return one call, as an array of STEP."""
+    with_far = rng.random() < _FAR_SHARE
+    call = make_call(rng, material, _WITH_ECHO) if with_far else make_monologue(rng, material)
     room = new_room(call, denoising=True)[0]
     guarded, features, of_call = watch(room, call, lambda s: [s.post_filter.guarded], network_inputs)
     left, voice = unpacked(guarded, call.rate), spectra_of(call.voice, call.rate)

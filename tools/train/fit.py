@@ -12,7 +12,7 @@ from torch import Tensor
 from echocancel._atomic import replacing
 from echocancel.engine.room.suppressor.layers import FEATURE_LEVELS
 from tools import script
-from tools.train.loss import Batch, Emphasis, Losses
+from tools.train.loss import Batch, Losses
 from tools.train.model import Model, Sizes, State
 from tools.train.muon import Muon
 from tools.train.shards import Kind, read_calls
@@ -27,8 +27,7 @@ Calls = list[np.ndarray]
 class Plan(NamedTuple):
     name: str
     sizes: Sizes
-    losses: Callable[[Tensor, Tensor, Batch, Emphasis], Losses]
-    emphasis: Emphasis
+    losses: Callable[[Tensor, Tensor, Batch], Losses]
     kinds: tuple[Kind, ...]  # Every call of these is drawn with the same odds.
     rounds: int  # Each ends with a checkpoint.
     cooling: float  # The learning rate falls to zero in this last fraction of the rounds.
@@ -76,7 +75,7 @@ def validate(model: Model, plan: Plan, folder: Path) -> dict[str, float]:
         state = model.new_state(len(calls))
         for start in range(0, length, _STEPS):
             batch = _batch([call[start : start + _STEPS] for call in calls])
-            results.append(plan.losses(*infer(model, batch, state), batch, plan.emphasis))
+            results.append(plan.losses(*infer(model, batch, state), batch))
             weights.append(len(calls))
     return {
         name: float(np.average([each[name].item() for each in results], weights=weights))
@@ -89,6 +88,7 @@ def _run_round(
 ) -> None:
     rng, state = np.random.default_rng([seed, *plan.name.encode(), number]), model.new_state(plan.calls)
     streams = [_random_stretches(rng, calls) for _ in range(plan.calls)]
+    losses = torch.compile(plan.losses, dynamic=False)
     for update in range(number * plan.updates, (number + 1) * plan.updates):
         left = 1 - update / (plan.rounds * plan.updates)
         slope = min(1 if plan.after else (update + 1) / _WARM_UP_UPDATES, left / (plan.cooling + 1e-9), 1)
@@ -96,9 +96,7 @@ def _run_round(
         batch = _batch(list(stretches))
         state[:] = (part * ~torch.tensor(fresh)[:, None] for part in state)
         model.zero_grad()
-        torch.stack(
-            list(plan.losses(*infer(model, batch, state), batch, plan.emphasis).values())
-        ).sum().backward()
+        torch.stack(list(losses(*infer(model, batch, state), batch).values())).sum().backward()
         torch.nn.utils.clip_grad_norm_(model.parameters(), 0.1, error_if_nonfinite=True)
         for optimiser in optimisers:
             optimiser.param_groups[0]["lr"] = plan.rate * slope

@@ -34,8 +34,10 @@ def _log_fall(log_power: Tensor) -> Tensor:
 
 def _held(log_gain: Tensor, log_release: Tensor) -> Tensor:
     """Solve held[t] = max(gain[t], release[t] * held[t - 1]) for all steps at once."""
-    decay = log_release.cumsum(0)
-    return decay + (log_gain - decay).cummax(0).values
+    # Both scans are several times as fast along the last axis.
+    log_gain, log_release = (each.movedim(0, -1).contiguous() for each in (log_gain, log_release))
+    decay = log_release.cumsum(-1)
+    return (decay + (log_gain - decay).cummax(-1).values).movedim(-1, 0).contiguous()
 
 
 def echo_gains(near: Tensor, voice: Tensor, speech: Tensor, log_power: Tensor) -> tuple[Tensor, Tensor]:

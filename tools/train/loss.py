@@ -35,32 +35,34 @@ _THIRDS = _third_octaves()
 
 
 class Emphasis(NamedTuple):
-    """The weights of the loss's parts, beside 1 on the spectrum with the background lowered."""
+    """What sets the echo network's loss apart from the denoiser's."""
 
-    near: float = 0.6  # on the spectrum with the background kept
-    removed: float = 1.5  # Removed voice counts this many times as much as echo or noise left in.
-    loud: float = 0.5  # Errors count for more where the voice is loud, which keeps its level,
-    moment: float = 1.5  # and this much more just after a change.
-    energy: float = 0.003  # on the error's energy in decibels, which is mostly that of its loudest moments
-    clarity: float = 0.12  # on STOI
-    mix: float = 0.5
-    speech: float = 0.02
+    removed: float  # Removed voice counts this many times as much as echo or noise left in.
     # The power to which the ideal gain is raised. At 1 a band is left as loud as the wanted sound in it. At 2
     # it is Wiener's gain, which turns a band down further where it is mostly echo or noise.
-    sharpness: float = 1.0
+    sharpness: float
     # On the spectrum's absolute error, beside its square. The square alone has a network hedge between a
     # voice and an echo, and then both the echo is heard and the voice is dented.
-    absolute: float = 0.0
-    # On the STOI that a stretch loses against the suppressor's input. A mean alone would trade a clear voice
-    # for a little less echo elsewhere.
-    harm: float = 0.0
+    absolute: float
+    energy: float  # on the error's energy in decibels, which is mostly that of its loudest moments
+    speech: float
+
+
+_ECHO = Emphasis(removed=1, sharpness=2, absolute=1, energy=0.01, speech=0.06)
+# A sharper target, or the absolute error, leaves deep holes in a voice under loud noise.
+_DENOISER = Emphasis(removed=1.5, sharpness=1.2, absolute=0, energy=0.003, speech=0.02)
+_LOUD = 0.5  # Errors count for more where the voice is loud, which keeps its level,
+_MOMENT = 1.5  # and this much more just after a change.
+_LOWERED = 0.7  # on the output with the background lowered, beside 1 on the default, which keeps it
+_MIX = 1.5
+_AUDIBLE = 0.6  # A voice with this share of the compressed spectrum is about 15 dB under the rest.
 
 
 def _spectral(got: Tensor, wanted: Tensor, emphasis: Emphasis) -> Tensor:
     """Return each step's weighted squared error, from compressed magnitudes."""
     miss = got - wanted
     with torch.no_grad():
-        weight = (1 + (emphasis.removed - 1) * (miss < 0)) * (1 + emphasis.loud * wanted).square()
+        weight = (1 + (emphasis.removed - 1) * (miss < 0)) * (1 + _LOUD * wanted).square()
     cost = miss.square() + emphasis.absolute * miss.abs() if emphasis.absolute else miss.square()
     return (weight * cost) @ _BAND_WEIGHTS
 
@@ -100,14 +102,22 @@ def expanded(compressed: Tensor) -> Tensor:
     return torch.exp(compressed.float().clamp(min=1e-3).log() / COMPRESSION)
 
 
-def _clarity(out: Tensor, batch: Batch, emphasis: Emphasis) -> Tensor:
-    voice, speaking = expanded(batch["clean"]), batch["speaking"].float()
-    shortfall = stoi_shortfall(out, voice, speaking)
-    loss = emphasis.clarity * shortfall.mean()
-    if emphasis.harm:
-        untouched = stoi_shortfall(expanded(batch["error"]), voice, speaking)
-        loss = loss + emphasis.harm * (shortfall - untouched).relu().mean()
-    return loss
+def _blur(out: Tensor, batch: Batch) -> Tensor:
+    return stoi_shortfall(out, expanded(batch["clean"]), batch["speaking"].float())
+
+
+def _harm(out: Tensor, batch: Batch) -> Tensor:
+    """Return the STOI that stretches lose against the network's input, with no credit for those that gain.
+
+    The mean STOI alone would trade a clear voice for a little less echo or noise elsewhere.
+    """
+    return (_blur(out, batch) - _blur(expanded(batch["error"]), batch)).relu().mean()
+
+
+def _audibility(batch: Batch) -> Tensor:
+    """Return each step's weight for the detector. Asked for a masked voice, it would take echo for one."""
+    share = (batch["clean"].float() @ _BAND_WEIGHTS) / (batch["error"].float() @ _BAND_WEIGHTS)
+    return torch.where(batch["speaking"], (share / _AUDIBLE).clamp(max=1).square(), 1)
 
 
 def _detection(speech: Tensor, speaking: Tensor) -> Tensor:
@@ -119,39 +129,40 @@ def _sharpening(ideal: Tensor, emphasis: Emphasis) -> Tensor:
     return (ideal / 255) ** (emphasis.sharpness - 1)
 
 
-def denoiser_losses(logits: Tensor, speech: Tensor, batch: Batch, emphasis: Emphasis) -> Losses:
+def denoiser_losses(logits: Tensor, speech: Tensor, batch: Batch, harm: float = 0) -> Losses:
     error, speaking = batch["error"].float(), batch["speaking"].float()
     log_error = error.log() / COMPRESSION
-    wanted = batch["voice"] * (error / 255) * _sharpening(batch["voice"], emphasis)
+    wanted = batch["voice"] * (error / 255) * _sharpening(batch["voice"], _DENOISER)
     log_out = denoiser_gain(logits[0], speech, 2 * log_error) + log_error
     out = log_out.exp()
     return {
-        "voice": _spectral(torch.exp(COMPRESSION * log_out), wanted, emphasis).mean(),
-        "energy": emphasis.energy * _energy(out, expanded(wanted), torch.ones_like(speaking)),
-        "clarity": _clarity(out, batch, emphasis),
-        "speech": emphasis.speech * _detection(speech, speaking).mean(),
+        "voice": _spectral(torch.exp(COMPRESSION * log_out), wanted, _DENOISER).mean(),
+        "energy": _DENOISER.energy * _energy(out, expanded(wanted), torch.ones_like(speaking)),
+        "clarity": _blur(out, batch).mean(),
+        "harm": harm * _harm(out, batch),
+        "speech": _DENOISER.speech * _detection(speech, speaking).mean(),
     }
 
 
-def echo_losses(logits: Tensor, speech: Tensor, batch: Batch, emphasis: Emphasis) -> Losses:
+def echo_losses(logits: Tensor, speech: Tensor, batch: Batch, harm: float = 2) -> Losses:
     error, speaking = batch["error"].float(), batch["speaking"].float()
-    log_error, weight = error.log() / COMPRESSION, 1 + emphasis.moment * batch["after_moment"]
+    log_error, weight = error.log() / COMPRESSION, 1 + _MOMENT * batch["after_moment"]
     near, voice, mix = logits.unbind()
-    kept, lowered = (gain + log_error for gain in echo_gains(near, voice, speech, 2 * log_error))
-    unit, out = error / 255 * _sharpening(batch["near"], emphasis), lowered.exp()
+    log_kept, log_lowered = (gain + log_error for gain in echo_gains(near, voice, speech, 2 * log_error))
+    kept, lowered = log_kept.exp(), log_lowered.exp()
+    unit = error / 255 * _sharpening(batch["near"], _ECHO)
     near, voice = batch["near"] * unit, batch["voice"] * unit
     mix = (torch.sigmoid(mix) - batch["mix"] / 255) * (batch["mix_importance"] / 128)
     by_step = {
-        "voice": _spectral(torch.exp(COMPRESSION * lowered), voice, emphasis),
-        "near": emphasis.near * _spectral(torch.exp(COMPRESSION * kept), near, emphasis),
-        "mix": emphasis.mix * mix.square().mean(-1),
-        "speech": emphasis.speech * _detection(speech, speaking),
+        "near": _spectral(torch.exp(COMPRESSION * log_kept), near, _ECHO),
+        "voice": _LOWERED * _spectral(torch.exp(COMPRESSION * log_lowered), voice, _ECHO),
+        "mix": _MIX * mix.square().mean(-1),
+        "speech": _ECHO.speech * _detection(speech, speaking) * _audibility(batch),
     }
-    energy = _energy(out, expanded(voice), weight) + emphasis.near * _energy(
-        kept.exp(), expanded(near), weight
-    )
+    energy = _energy(kept, expanded(near), weight) + _LOWERED * _energy(lowered, expanded(voice), weight)
     return {
         **{name: (part * weight).mean() for name, part in by_step.items()},
-        "energy": emphasis.energy * energy,
-        "clarity": _clarity(out, batch, emphasis),
+        "energy": _ECHO.energy * energy,
+        "clarity": _blur(lowered, batch).mean(),  # With the background kept, it would reward taking that.
+        "harm": harm * _harm(kept, batch),
     }

@@ -1,7 +1,7 @@
 """The recipe of the shipped weights: which calls are made, and which networks are fitted to them, in order.
 
 The features depend a little on the echo network, and the denoiser's on its masks. So a quick draft comes
-first, and each later stage makes its calls with the best echo network so far.
+first, and each later stage makes its calls with the best echo network so far. All use the same loss.
 """
 
 from functools import partial
@@ -13,7 +13,7 @@ from echocancel.engine.room.suppressor.features import BAND_FEATURES
 from tools.train.denoiser_examples import denoiser_example
 from tools.train.examples import example
 from tools.train.fit import Plan
-from tools.train.loss import Emphasis, denoiser_losses, echo_losses
+from tools.train.loss import denoiser_losses, echo_losses
 from tools.train.model import Sizes
 from tools.train.shards import Kind
 from tools.train.synthetic.calls import Odds
@@ -47,103 +47,78 @@ _ODDS = {
     "swelling": Odds(far=1, echo=0.8, voice=0.5, performance=0.1, noisy=0.25, swelling=1),
     "headset": Odds(seconds=4, far=1, echo=0, voice=1, performance=0.03, noisy=0.15),
     "leaking": Odds(far=1, echo=0.5, voice=1, performance=0.03, noisy=0.4, leaking=1),
+    "late": Odds(far=1, echo=1, voice=0.6, performance=0.05, late=1),
+    "buried": Odds(seconds=24, far=1, voice=0.8, performance=0.03, rough=0.3, noisy=0, buried=1),
 }
 
 
-def _calls(prefix: str, held_out_shards: int, scenic: bool = False, **shards: int) -> tuple[Kind, ...]:
-    return tuple(
-        Kind(
-            f"{prefix}-{name}",
-            count,
-            partial(example, odds=_ODDS[name]._replace(scenic=scenic)),
-            held_out_shards,
-        )
-        for name, count in shards.items()
-    )
+# The files of examples of each kind: those of the long stage, and the fresh ones that the last stage adds.
+_SHARDS = {
+    "plain": (36, 16),
+    "rough": (40, 20),
+    "openings": (18, 8),
+    "noisy": (5, 2),
+    "long": (5, 2),
+    "muted": (7, 3),
+    "bassy": (18, 8),
+    "melodic": (4, 2),
+    "quiet": (6, 3),
+    "swelling": (10, 4),
+    "headset": (6, 3),
+    "leaking": (10, 4),
+    "late": (4, 2),
+    "buried": (5, 2),
+}
 
 
-_DRAFT_CALLS = _calls("draft", 1, plain=14, rough=6, openings=3, noisy=3)
-_CALLS = _calls("echo", 3, plain=110, rough=50, openings=22, noisy=22)
-# The third stage adds fresh calls, and more of the kinds that the first two leave hardest.
-_HARD_CALLS = _calls("last", 1, long=9, muted=10, bassy=12, melodic=5, quiet=8, openings=8, rough=10)
-_THIRD_CALLS = _calls("echo", 3, plain=70, rough=50, openings=22, noisy=22) + _HARD_CALLS
-_NOISY_CALLS = (Kind("denoiser", 110, denoiser_example, 4),)
-_FRESH_NOISY_CALLS = (Kind("last-denoiser", 60, denoiser_example, 4),)
+def _calls(stage: str, name: str, shards: int, held_out_shards: int = 0) -> Kind:
+    return Kind(f"{stage}-{name}", shards, partial(example, odds=_ODDS[name]), held_out_shards)
 
-_DRAFT = Plan("draft", ECHO, echo_losses, Emphasis(), _DRAFT_CALLS, rounds=5, cooling=0.6)
-_ECHO_LONG = Plan("echo-long", ECHO, echo_losses, Emphasis(), _CALLS, rounds=70, cooling=0)
-_NOISE_LONG = Plan("noise-long", DENOISER, denoiser_losses, Emphasis(), _NOISY_CALLS, rounds=70, cooling=0)
-_ECHO = Plan(
-    "echo",
-    ECHO,
-    echo_losses,
-    Emphasis(clarity=0.3, energy=0.004),
-    _THIRD_CALLS,
-    rounds=46,
-    cooling=1,
-    after="echo-long",
+
+_DRAFT_CALLS = _calls("draft", "plain", 8), _calls("draft", "rough", 6), _calls("draft", "openings", 2)
+_CALLS = tuple(_calls("long", name, shards, 1) for name, (shards, _) in _SHARDS.items())
+_FRESH_CALLS = tuple(_calls("last", name, shards) for name, (_, shards) in _SHARDS.items())
+
+_DRAFT = Plan("draft", ECHO, echo_losses, _DRAFT_CALLS, rounds=4, cooling=0.6)
+_ECHO_LONG = Plan("echo-long", ECHO, echo_losses, _CALLS, rounds=84, cooling=0)
+_NOISE_LONG = Plan(
+    "noise-long",
+    DENOISER,
+    denoiser_losses,
+    (Kind("long-denoiser", 80, denoiser_example, 2),),
+    rounds=72,
+    cooling=0,
 )
+_ECHO = _ECHO_LONG._replace(
+    name="echo", after="echo-long", kinds=_CALLS + _FRESH_CALLS, rounds=120, cooling=1
+)
+# The denoiser ends on fresh calls alone, whose masks are nearly those of the echo network that is shipped.
 _NOISE = _NOISE_LONG._replace(
-    name="noise", after="noise-long", kinds=_FRESH_NOISY_CALLS, rounds=30, cooling=1
+    name="noise",
+    after="noise-long",
+    kinds=(Kind("last-denoiser", 70, denoiser_example, 4),),
+    rounds=98,
+    cooling=1,
 )
 
-# The fourth stage adds the absolute error, which makes the masks decisive. The other terms grow to match it.
-# The denoiser goes without, because there it left deep holes in a voice under loud noise.
-_SHARP = Emphasis(absolute=1, sharpness=2, removed=1, clarity=1, energy=0.01, speech=0.06, mix=1.5)
-_SHARP_CALLS = (
-    *_calls("echo", 3, plain=60, rough=40, openings=22, noisy=22),
-    *_HARD_CALLS,
-    *_calls("sharp", 1, swelling=10, headset=8, quiet=6),
-)
-_ECHO_SHARP = _ECHO._replace(
-    name="echo-sharp", after="echo", emphasis=_SHARP, kinds=_SHARP_CALLS, rounds=32, rate=2.5e-3
-)
-
-# The fifth stage goes on with both, in backgrounds that fill the band and never repeat.
-_SCENIC_CALLS = (
-    *_calls("echo", 3, plain=24, rough=24, openings=12),
-    *_HARD_CALLS,
-    *_calls(
-        "scenic",
-        1,
-        scenic=True,
-        plain=22,
-        rough=16,
-        noisy=6,
-        leaking=14,
-        headset=8,
-        swelling=14,
-        bassy=14,
-        openings=4,
-    ),
-)
-_SCENIC_NOISY_CALLS = (Kind("scenic-denoiser", 100, partial(denoiser_example, scenic=True), 4),)
-_ECHO_SCENIC = _ECHO_SHARP._replace(
-    name="echo-scenic",
-    after="echo-sharp",
-    emphasis=_SHARP._replace(harm=4),
-    kinds=_SCENIC_CALLS,
-    rounds=120,
+# The networks end with a higher price on harm to a voice, and with more of the calls in which they did some.
+_GENTLE_SHARDS = {"headset": 14, "openings": 8, "quiet": 4, "long": 4, "bassy": 12, "leaking": 3}
+_GENTLE_CALLS = tuple(_calls("gentle", name, shards) for name, shards in _GENTLE_SHARDS.items())
+_ECHO_GENTLE = _ECHO._replace(
+    name="echo-gentle",
+    after="echo",
+    losses=partial(echo_losses, harm=4),
+    kinds=_CALLS + _GENTLE_CALLS,
+    rounds=210,
     rate=3e-3,
 )
-_NOISE_SCENIC = _NOISE._replace(
-    name="noise-scenic",
+_NOISE_GENTLE = _NOISE._replace(
+    name="noise-gentle",
     after="noise",
-    emphasis=Emphasis(clarity=0.6, sharpness=1.4),
-    kinds=_SCENIC_NOISY_CALLS,
-    rounds=100,
-)
-
-# The denoiser ends on the masks of the echo network that is shipped, and with more echo beside its noise. Its
-# target is softer here, because the sharper one dulls a voice under loud hiss.
-_ECHOING_NOISY_CALLS = Kind("echoing-denoiser", 56, partial(denoiser_example, scenic=True, far=0.6), 4)
-_NOISE_FINAL = _NOISE_SCENIC._replace(
-    name="noise-final",
-    after="noise-scenic",
-    emphasis=Emphasis(clarity=1, sharpness=1.2),
-    kinds=(_ECHOING_NOISY_CALLS, _SCENIC_NOISY_CALLS[0]._replace(shards=50)),
-    rounds=32,
-    rate=2e-3,
+    losses=partial(denoiser_losses, harm=2),
+    kinds=(Kind("gentle-denoiser", 80, denoiser_example, 4),),
+    rounds=170,
+    rate=3e-3,
 )
 
 RECIPE = Recipe(
@@ -151,9 +126,7 @@ RECIPE = Recipe(
         Stage("", (_DRAFT,)),
         Stage("draft", (_ECHO_LONG, _NOISE_LONG)),
         Stage("echo-long", (_ECHO, _NOISE)),
-        Stage("echo", (_ECHO_SHARP,)),
-        Stage("echo-sharp", (_ECHO_SCENIC, _NOISE_SCENIC)),
-        Stage("echo-scenic", (_NOISE_FINAL,)),
+        Stage("echo", (_ECHO_GENTLE, _NOISE_GENTLE)),
     ),
-    shipped={"echo": "echo-scenic", "noise": "noise-final"},
+    shipped={"echo": "echo-gentle", "noise": "noise-gentle"},
 )

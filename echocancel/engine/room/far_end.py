@@ -31,7 +31,7 @@ _SCALARS = np.dtype(
         ("power", "f8"),  # the mean over the bins, as it is played
         ("peak", "f8"),
         ("quiet_steps", "i8"),
-        ("pause_steps", "i8"),
+        ("pause_steps", "i8"),  # since it was loud
         ("spurt_steps", "i8"),
         ("inactive_hops", "i8"),  # since it was loud anywhere between the window's start and its echo
     ]
@@ -53,7 +53,6 @@ class FarActivity(NamedTuple):
     power: float
     peak: float
     quiet_steps: int  # since it was audible
-    pause_steps: int  # since it was loud
     spurt_steps: int  # since its talk spurt began
 
 
@@ -90,7 +89,6 @@ def far_activity(far: FarEnd) -> FarActivity:
         power=now.power,
         peak=now.peak,
         quiet_steps=now.quiet_steps,
-        pause_steps=now.pause_steps,
         spurt_steps=now.spurt_steps,
     )
 

@@ -6,10 +6,10 @@ from scipy.signal import welch
 
 from tools.train.denoiser_examples import denoiser_example
 from tools.train.examples import COMPRESSION, example
-from tools.train.synthetic.calls import Odds
+from tools.train.synthetic.calls import Odds, make_call
 from tools.train.synthetic.material import decode_material
 from tools.train.synthetic.scenery import scenery
-from tools.train.synthetic.shaping import rms
+from tools.train.synthetic.shaping import active_rms, rms
 
 pytestmark = pytest.mark.slow
 
@@ -32,6 +32,12 @@ def test_examples_are_seeded_and_ask_for_the_voice_without_the_echo(material):
 def test_a_call_with_no_echo_asks_for_everything_to_be_kept(material):
     steps = example(np.random.default_rng(2), material, Odds(far=0, voice=1))
     assert np.median(steps["near"][steps["speaking"], 2:40]) > 250
+
+
+def test_a_buried_voice_lies_far_under_its_echo(material):
+    for seed in range(5):
+        call = make_call(np.random.default_rng(seed), material, Odds(far=1, voice=1, rough=0, buried=1))
+        assert active_rms(call.mic - call.voice - call.noise) > 3 * active_rms(call.voice)
 
 
 def test_the_denoisers_examples_are_seeded_and_ask_for_the_voice_alone(material):

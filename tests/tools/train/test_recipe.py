@@ -17,15 +17,23 @@ from echocancel.engine.room.suppressor.network import MARGIN, infer, new_feature
 from tests.signals import echo, speech, streamed
 from tools.compile.standalone import standalone
 from tools.train import gains
+from tools.train.examples import COMPRESSION
 from tools.train.export import engine_reading, read_record
 from tools.train.fit import fit, validate
-from tools.train.loss import Emphasis, denoiser_losses
+from tools.train.loss import echo_losses
 from tools.train.model import Model
 from tools.train.recipe import RECIPE
 from tools.train.shards import read_calls, shard_path
 from tools.train.stages import run_recipe
 
 pytestmark = pytest.mark.slow
+
+
+@pytest.fixture(scope="module", autouse=True)
+def uncompiled_loss():
+    """Compiling it would take longer than all of these fits."""
+    with torch.compiler.set_stance("force_eager"):
+        yield
 
 
 def tiny(plan):
@@ -150,20 +158,25 @@ def test_the_gain_rule_in_the_loss_is_the_engines(denoising):
         assert np.log(engines) == pytest.approx(logarithm[:, 0, :16].numpy(), abs=0.01)
 
 
-def test_only_masks_that_blur_a_voice_count_as_harm():
-    rng = np.random.default_rng(0)
-    clean = torch.tensor(np.float32(rng.uniform(0.3, 1, (100, 2, BANDS))))
+def losses_of(near_logits, speech_logit=0.0, under_db=0):
+    """For a voice that speaks all along, `under_db` below what the suppressor is given."""
+    error = torch.tensor(np.float32(np.random.default_rng(0).uniform(0.3, 1, (100, 2, BANDS))))
     batch = {
-        "clean": clean,
-        "error": clean,
-        "voice": torch.full(clean.shape, 255),
-        "speaking": torch.ones(100, 2),
+        "error": error,
+        "clean": error * 10 ** (-COMPRESSION * under_db / 20),
+        **dict.fromkeys(("near", "voice", "mix", "mix_importance"), torch.full(error.shape, 255)),
+        "speaking": torch.ones(100, 2, dtype=torch.bool),
+        "after_moment": torch.zeros(100, 2, dtype=torch.bool),
     }
+    logits = torch.stack([near_logits[:, None, None].expand_as(error), 0 * error, 0 * error])
+    return echo_losses(logits, torch.full((100, 2), speech_logit), batch)
 
-    def harm(logits):
-        return denoiser_losses(logits[None], torch.zeros(100, 2), batch, Emphasis(clarity=0, harm=1))[
-            "clarity"
-        ]
 
-    assert harm(torch.zeros_like(clean)) < 1e-4  # A steady gain changes no envelope's shape.
-    assert harm(torch.linspace(-6, 6, 20).repeat(5)[:, None, None].expand_as(clean)) > 0.02
+def test_only_masks_that_blur_a_voice_count_as_harm():
+    assert losses_of(torch.zeros(100))["harm"] < 1e-3  # A steady gain changes no envelope's shape.
+    assert losses_of(torch.linspace(-6, 6, 20).repeat(5))["harm"] > 0.05
+
+
+def test_the_detector_is_hardly_blamed_for_a_voice_that_is_masked():
+    clear, heard, masked = (losses_of(torch.zeros(100), -3.0, db)["speech"] for db in (0, 10, 40))
+    assert heard == pytest.approx(clear) and masked < 0.2 * clear

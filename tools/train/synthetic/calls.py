@@ -37,7 +37,6 @@ class Odds(NamedTuple):
     rough: float = 1.0  # multiplies the odds of devices that move, clip, gate and scramble
     noisy: float = 0.04  # the chance of a loud and lively background
     denoising: bool = False  # whether instruments and chimes belong to the background
-    scenic: bool = False  # whether that is one of scenery.py's
     # Every kind has a few of the following. These are further chances of each.
     muted: float = 0.0  # The loudspeaker is muted for a while.
     bassy: float = 0.0  # It turns the bass into harmonics or a rattle.
@@ -45,6 +44,8 @@ class Odds(NamedTuple):
     buzzing: float = 0.0  # A lamp or a motor is about as loud as a voice.
     swelling: float = 0.0  # The background starts faint and rises, as when a fan or a microphone starts.
     leaking: float = 0.0  # The echo is faint, as from a headset that leaks.
+    late: float = 0.0  # The first echo comes late, as when a caller turns to the speakerphone.
+    buried: float = 0.0  # A clean loudspeaker plays far over the voice, which only the filters can free.
 
 
 class Call(NamedTuple):
@@ -54,11 +55,6 @@ class Call(NamedTuple):
     voice: np.ndarray  # the parts of `mic` that are not echo: the wanted sound, and the background
     noise: np.ndarray
     moments: list[int]  # samples at which the echo began or changed, or a voice broke in
-
-
-def _also(rng: Generator, chance: float) -> bool:
-    """A chance of zero draws no number, so a new one leaves the calls of the other kinds as they were."""
-    return chance > 0 and rng.random() < chance
 
 
 def _levelled(audio: np.ndarray, dbfs: float) -> np.ndarray:
@@ -78,17 +74,19 @@ def _turns(rng: Generator, frames: int, rate: int) -> list[tuple[int, int]]:
     return turns
 
 
+def _music(rng: Generator, material: Material, frames: int, rate: int) -> np.ndarray:
+    if rng.random() < 0.7:
+        return sources.excerpt(rng, pick(rng, material.music), frames, rate, log_uniform(rng, 0.8, 1.2))
+    return at_level(sources.music(rng, frames, rate), 0)
+
+
 def _programme(rng: Generator, material: Material, frames: int, rate: int, busy: float) -> np.ndarray:
     """Mostly speech; otherwise music, speech over music, or speech cut by tones or noise."""
     kind = rng.random()
     voices = material.speech if kind < 0.985 else material.singing + material.instruments
     audio = at_level(sources.talker(rng, voices, frames, rate, busy, 0), 0)
     if kind < 0.1:
-        if kind < 0.07:
-            music = sources.excerpt(rng, pick(rng, material.music), frames, rate, log_uniform(rng, 0.8, 1.2))
-        else:
-            music = at_level(sources.music(rng, frames, rate), 0)
-        return music + audio * rng.choice([0, 0, 1, 3]).item()
+        return _music(rng, material, frames, rate) + audio * rng.choice([0, 0, 1, 3]).item()
     if kind < 0.17:
         start, stop = np.sort(rng.integers(-frames // 2, frames, 2)).clip(0)
         if kind < 0.145:
@@ -137,13 +135,15 @@ def _echo(
     odds: Odds,
 ) -> np.ndarray:
     frames, kind, delay, rough = len(far), rng.random(), changes.usual_delay(rng), odds.rough
-    if _also(rng, odds.bassy):
+    if rng.random() < odds.bassy:
         far = np.stack([hardware.bass_amplifier(rng, channel, rate) for channel in far.T], axis=1)
     if rng.random() < 0.04:
         far = hardware.coded(rng, [far[:, 0]], rate)[0][:, np.newaxis]
     played = far * changes.volume(rng, frames, rate, moments)[:, np.newaxis] if kind < 0.17 else far
-    if _also(rng, odds.muted):
+    if rng.random() < odds.muted:
         played = far * changes.mutes(rng, frames, rate, moments)[:, np.newaxis]
+    if rng.random() < odds.late:
+        played = played * changes.late_start(rng, frames, rate, moments)[:, np.newaxis]
     if kind > 0.94:
         played = changes.with_gaps(rng, played, rate, turns)
     sound = _route(rng, material, played, rate, rough) * (active_rms(played[:, 0]) / active_rms(far[:, 0]))
@@ -160,6 +160,12 @@ def _echo(
     moments += [round(start + delay * rate) for start in turns[:1]]
     sound = changes.delayed(rng, sound, rate, delay, turns, moments)
     return sound * changes.bursts(rng, frames, rate, moments) if 0.32 < kind < 0.38 else sound
+
+
+def _clean_echo(rng: Generator, material: Material, far: np.ndarray, rate: int) -> np.ndarray:
+    """That of a good loudspeaker in a still room, on the microphone's own clock, at level 1."""
+    delay = np.zeros(round(rate * log_uniform(rng, 0.003, 0.15)), np.float32)
+    return _levelled(through(far.sum(axis=1), np.r_[delay, hardware.room(rng, material, rate)]), 0)
 
 
 def _performance(
@@ -208,7 +214,7 @@ def _wanted_sound(
     else:
         start = rng.exponential(odds.seconds / 4 * (1 - busy)) * (kind < 0.93)
     start = min(start, odds.seconds * 7 / 8)
-    if shared_melody and not _also(rng, odds.melodic / 2):
+    if shared_melody and rng.random() >= odds.melodic / 2:
         voice = sources.singer(rng, shared_melody, frames, rate, start)
     elif rng.random() < odds.performance:
         voice = _performance(rng, material, frames, rate, busy, start, odds.denoising)
@@ -271,23 +277,34 @@ def _far_channels(
 def make_call(rng: Generator, material: Material, odds: Odds) -> Call:
     rate = int(rng.choice(list(_RATES), p=list(_RATES.values())))
     frames, level = odds.seconds * rate, rng.uniform(-45, -15)
-    has_far, has_echo, has_voice, noisy = rng.random(4) < (odds.far, odds.echo, odds.voice, odds.noisy)
+    has_far, has_echo, has_voice, noisy, buried = rng.random(5) < (
+        odds.far,
+        odds.echo,
+        odds.voice,
+        odds.noisy,
+        odds.buried,
+    )
     turns, moments, silence = _turns(rng, frames, rate), list[int](), np.zeros(frames, np.float32)
     # Now and then the near end sings along, on the very notes that the loudspeaker plays.
-    melodic = _also(rng, odds.melodic) or rng.random() < 0.12 * odds.performance
+    melodic = rng.random() < odds.melodic + 0.12 * odds.performance
     melody = sources.melody(rng, frames, rate) if melodic else None
     if melody:
         channels = [sources.accompaniment(rng, melody, frames, rate)]
+    elif buried and rng.random() < 0.75:
+        channels = [_music(rng, material, frames, rate)]
     else:
         channels = _far_channels(rng, material, frames, rate, turns) if has_far else [white(rng, frames)]
     far = np.stack([_levelled(channel, -24) for channel in channels], axis=1).clip(-1, 1)
     starts, echo = [start for start, _ in turns], silence
-    if has_far and has_echo:
+    if buried:
+        level = rng.uniform(-30, -16)
+        echo = _clean_echo(rng, material, far, rate) * from_db(level)
+    elif has_far and has_echo:
         echo = _echo(rng, material, far, rate, starts, moments, odds) * from_db(level)
     else:
         moments = starts[:1]
-    voice_level = level + float(np.clip(rng.normal(-1, 8), -22, 25))
-    if has_voice and (_also(rng, odds.leaking) or rng.random() < 0.06):
+    voice_level = level + (rng.uniform(-30, -12) if buried else float(np.clip(rng.normal(-1, 8), -22, 25)))
+    if has_voice and not buried and rng.random() < odds.leaking + 0.06:
         echo = echo * from_db(voice_level - level - rng.uniform(20, 50))
     voice = (
         _levelled(_wanted_sound(rng, material, odds, rate, moments, melody), voice_level)
@@ -298,24 +315,26 @@ def make_call(rng: Generator, material: Material, odds: Odds) -> Call:
         noise_level = voice_level - rng.triangular(-6, 6, 32)
     else:
         noise_level = (min(level + 5, voice_level) if has_voice else level) - rng.uniform(8, 60)
-    surroundings = scenery if odds.scenic else background
-    noise = surroundings(rng, material, frames, rate, noisy, odds.denoising) * from_db(noise_level)
-    if _also(rng, odds.buzzing):
+    noise = scenery(rng, material, frames, rate, noisy, odds.denoising) * from_db(noise_level)
+    if rng.random() < odds.buzzing:
         noise = noise + buzz(rng, frames, rate) * from_db(voice_level - rng.uniform(0, 28))
-    if _also(rng, odds.swelling):
+    if rng.random() < odds.swelling:
         noise = noise * from_db(rng.uniform(0, 15) * (not noisy)) * changes.swell(rng, frames, rate)
-    if echo.any():
+    if echo.any() and not buried:
         echo = _own_canceller(rng, echo, voice, rate, moments, odds.rough)
     mic, voice, noise = (
         part.astype(np.float32) for part in _microphone(rng, [echo, voice, noise], rate, moments, odds.rough)
     )
-    if has_far and rng.random() < 0.06:
+    if has_far and not buried and rng.random() < 0.06:
         far = changes.with_holes(rng, far, rate)
+    if has_far and rng.random() < 0.03:  # The converter that reads the amplifier back clips.
+        limit = active_rms(far[:, 0]) * rng.uniform(1.3, 4)
+        far = far.clip(-limit, limit)
     far_gain = from_db(rng.uniform(-15, 8)) if has_far else rng.choice([0, 0, 0, 0.002])
     return Call(rate, (far * far_gain).astype(np.float32), mic.clip(-1, 1), voice, noise, moments)
 
 
-def make_monologue(rng: Generator, material: Material, scenic: bool = False) -> Call:
+def make_monologue(rng: Generator, material: Material) -> Call:
     """One voice that sounds for most of the time in a lively background, with no far end."""
     rate = int(rng.choice(list(_RATES), p=list(_RATES.values())))
     frames, level, busy, start = (
@@ -334,6 +353,5 @@ def make_monologue(rng: Generator, material: Material, scenic: bool = False) -> 
     quiet = rng.random() < (0.35 if performs else 0.07)
     under_db = rng.uniform(25, 65) if quiet else rng.triangular(-6, 4, 25)
     voice = _levelled(voice, level)
-    surroundings = scenery if scenic else background
-    noise = surroundings(rng, material, frames, rate, lively=True, tonal=True) * from_db(level - under_db)
+    noise = scenery(rng, material, frames, rate, lively=True, tonal=True) * from_db(level - under_db)
     return Call(rate, np.zeros((frames, 1), np.float32), (voice + noise).clip(-1, 1), voice, noise, [])

@@ -62,6 +62,12 @@ def mutes(rng: Generator, frames: int, rate: int, moments: list[int]) -> np.ndar
     return gain
 
 
+def late_start(rng: Generator, frames: int, rate: int, moments: list[int]) -> np.ndarray:
+    """A gain of nothing until some time in the call."""
+    moments.append(int(rng.integers(rate, 2 * frames // 3)))
+    return (np.arange(frames) >= moments[-1]).astype(np.float32)
+
+
 def swell(rng: Generator, frames: int, rate: int) -> np.ndarray:
     """A gain that rises to one, often as the call begins."""
     start = rng.exponential(0.15) if rng.random() < 0.6 else rng.uniform(0, 0.5 * frames / rate)

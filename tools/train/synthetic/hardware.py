@@ -191,8 +191,8 @@ def ducked(rng: Generator, echo: np.ndarray, voice: np.ndarray, rate: int) -> np
 
 
 def hall(rng: Generator, material: Material, rate: int) -> np.ndarray:
-    """A room that rings for far longer than the filter's tail."""
-    rt60 = rng.uniform(0.7, 1.6)
+    """A room that rings for far longer than the filter's first tail."""
+    rt60 = rng.uniform(0.7, 2.2)
     time = np.arange(round(rt60 * rate)) / rate
     tail = colour(rng, white(rng, len(time)), rate, 3, rng.uniform(-3, 0.5)) * 10 ** (-3 * time / rt60)
     early = room(rng, material, rate)[: len(time)] * from_db(rng.uniform(-8, 6))

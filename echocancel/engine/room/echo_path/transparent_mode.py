@@ -20,10 +20,8 @@ from echocancel.engine.stages.echo_state import (
     has_given_up,
     has_path,
     hears_echo,
-    is_early,
     is_newly_placed,
     is_plausible,
-    is_tracking,
     slipped_samples,
 )
 
@@ -43,9 +41,7 @@ class PathReport(NamedTuple):
 
     found: bool  # this call has had an echo
     heard: bool  # it has had one in the far end's last seconds
-    early: bool  # it comes before the far end
     has_path: bool  # the filter has been seen to work on it
-    tracking: bool  # it explains the microphone now
     recalled: bool  # it has just gone back to a known path
     delay: float  # in samples
     slipped: float  # the samples of all its slips so far
@@ -82,9 +78,7 @@ def path_report(mode: TransparentMode, echo: EchoState, frozen: bool) -> PathRep
     return PathReport(
         found=has_found_echo(echo),
         heard=hears_echo(echo),
-        early=is_early(echo),
         has_path=has_path(echo),
-        tracking=is_tracking(echo),
         recalled=has_path(echo) and is_newly_placed(echo),
         delay=echo_delay(echo),
         slipped=slipped_samples(echo),

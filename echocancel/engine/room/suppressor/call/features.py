@@ -1,9 +1,9 @@
 """What the suppressor's network sees of the call as a whole: how far the other stages can be trusted now.
 
-There are three groups of 16: ratios, the state of the echo path, and signs that the echo is about to change.
 Each is scaled to lie within about +-3. A change to any calls for training again.
 """
 
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +17,49 @@ from echocancel.engine.room.suppressor.call.first_answer import FirstAnswer, new
 from echocancel.engine.room.suppressor.call.holes import Holes, expects_holes, hole_is_due, new_holes
 from echocancel.filters.subband import SILENCE
 
-CALL_FEATURES = 3 * WIDTH
+
+class CallFeature(IntEnum):
+    """Their number must be a multiple of WIDTH."""
+
+    # Logarithms of ratios. There are at most WIDTH, so one vector holds them.
+    PHASE_SCORE = 0
+    ENVELOPE_SCORE = 1
+    SEARCHES_APART = 2
+    PATH_APART = 3  # from the searches' likeliest lag
+    LIKELIEST_LAG = 4
+    FAR_LEVEL = 5
+    LEFT_BY_FILTERS = 6
+    PATH_GAIN = 7
+    MEAN_FIT = 8
+    STEADY_TIME = 9
+    SPURT_TIME = 10
+    MIC_PEAK = 11  # With the next one, this shows a microphone that clips.
+    CREST_FACTOR = 12
+    # The state of the echo path.
+    FOUND = 13
+    HEARD = 14
+    EXPECTATION = 15
+    FAR_ACTIVE = 16
+    PHASE_TIME = 17
+    PHASE_EVIDENCE = 18
+    UNSEEN_TIME = 19
+    MISFIT = 20
+    OVER_NOISE = 21
+    # When the talk spurt's echo is due.
+    DUE_BY_PATH = 22
+    DUE_BY_SEARCHES = 23
+    AWAITED = 24
+    DUE_SOONER = 25  # A player that has slipped through one talk spurt starts the next on time.
+    FIRST_QUIET = 26
+    FIRST_ANSWERED = 27
+    # Traces of events.
+    LEAP = 28
+    SLIP = 29
+    HOLE = 30
+    EXPECTED_HOLE = 31
+
+
+CALL_FEATURES = len(CallFeature)
 
 _NOISE_SCORE = 1.6  # The phase search's best lag scores this in noise.
 _SAMPLE_PEAK_DECAY = 0.9995  # Per step, so the loudest sample is remembered for 20 s.
@@ -71,63 +113,52 @@ def _within(value: float, limit: float) -> float:
 
 
 @inlined
-def _steps_until_due(frame: Frame, reports: Reports) -> float:
-    """Return the steps until the talk spurt's echo is expected."""
-    return reports.path.delay / (2 * frame.hop) - reports.far.spurt_steps
-
-
-@inlined
 def _describe_ratios(call: CallFeatures, frame: Frame, reports: Reports, out: np.ndarray) -> None:
     now, far, fit, searches = call.now[0], reports.far, reports.fit, reports.searches
     loudest = _loudest_sample(frame) + SILENCE
     now.sample_peak = max(loudest, _SAMPLE_PEAK_DECAY * now.sample_peak)
     apart = abs(searches.first_lag + searches.likeliest_lag - reports.path.delay / frame.hop)
-    ratios = (
-        (searches.phase_score + 0.3) ** 2 / 9,
-        (searches.phase_contrast + 0.2) ** 2,
-        (max(searches.envelope_score, 0) + 1) ** 2 / 25,
-        (abs(searches.envelope_lag - searches.phase_lag) + 1) / 10,
-        (apart + 1) / 10,
-        (searches.likeliest_lag + 4) / 40,
-        (far.power + SILENCE) / (1e-2 * far.peak + SILENCE),
-        fit.main_left,
-        fit.mix_left,
-        (fit.gain / fit.usual_gain) ** 2 + 1e-3,
-        (max(fit.mean_fit, 0) + 1) / 20,
-        (max(fit.fit, 0) + 1) / 20,
-        (min(fit.steady_hops, 400) + 1) / 20,
-        (min(far.spurt_steps, 400) + 1) / 20,
-        10 * loudest / now.sample_peak,  # With the next one, this shows a microphone that clips.
-        (loudest / (8 * _mean_power(frame.mic) + SILENCE)) ** 2,
-    )
-    for index in range(WIDTH):
-        out[index] = ratios[index]
+    out[CallFeature.PHASE_SCORE] = (searches.phase_score + 0.3) ** 2 / 9
+    out[CallFeature.ENVELOPE_SCORE] = (max(searches.envelope_score, 0) + 1) ** 2 / 25
+    out[CallFeature.SEARCHES_APART] = (abs(searches.envelope_lag - searches.phase_lag) + 1) / 10
+    out[CallFeature.PATH_APART] = (apart + 1) / 10
+    out[CallFeature.LIKELIEST_LAG] = (searches.likeliest_lag + 4) / 40
+    out[CallFeature.FAR_LEVEL] = (far.power + SILENCE) / (1e-2 * far.peak + SILENCE)
+    out[CallFeature.LEFT_BY_FILTERS] = fit.mix_left
+    out[CallFeature.PATH_GAIN] = (fit.gain / fit.usual_gain) ** 2 + 1e-3
+    out[CallFeature.MEAN_FIT] = (max(fit.mean_fit, 0) + 1) / 20
+    out[CallFeature.STEADY_TIME] = (min(fit.steady_hops, 400) + 1) / 20
+    out[CallFeature.SPURT_TIME] = (min(far.spurt_steps, 400) + 1) / 20
+    out[CallFeature.MIC_PEAK] = 10 * loudest / now.sample_peak
+    out[CallFeature.CREST_FACTOR] = (loudest / (8 * _mean_power(frame.mic) + SILENCE)) ** 2
     store(out, 0, 0.4 * rough_log(clamp(load(out, 0), 1e-4, 1e4)))
 
 
 @inlined
-def _describe_path(frame: Frame, reports: Reports, out: np.ndarray) -> None:
-    far, path, fit, searches = reports.far, reports.path, reports.fit, reports.searches
-    values = (
-        1.0 * path.found,
-        1.0 * path.heard,
-        1.0 * path.early,
-        1.0 * path.has_path,
-        1.0 * path.tracking,
-        2.0 * path.expectation,
-        1.0 * fit.present,
-        1.0 * far.active,
-        min(searches.phase_steps / 4, 2.0),
-        min(fit.unseen_hops / 50, 2.0),
-        min(far.quiet_steps / 70, 2.0),
-        min(far.pause_steps / 30, 2.0),
-        min(far.spurt_steps / 50, 3.0),
-        _within(_steps_until_due(frame, reports) / 10, 2.0) * path.found,
-        _within((searches.likeliest_lag / 2 - far.spurt_steps) / 10, 2.0),
-        min(max(-fit.fit, 0) / 20, 2.0),
-    )
-    for index in range(WIDTH):
-        out[index] = values[index]
+def _describe_path(reports: Reports, over_noise: float, out: np.ndarray) -> None:
+    path, fit, searches = reports.path, reports.fit, reports.searches
+    evidence = searches.phase_kept * (searches.phase_score - _NOISE_SCORE)
+    out[CallFeature.FOUND] = path.found
+    out[CallFeature.HEARD] = path.heard
+    out[CallFeature.EXPECTATION] = 2 * path.expectation
+    out[CallFeature.FAR_ACTIVE] = reports.far.active
+    out[CallFeature.PHASE_TIME] = min(searches.phase_steps / 4, 2.0)
+    out[CallFeature.PHASE_EVIDENCE] = _within(2 * evidence, 3.0)
+    out[CallFeature.UNSEEN_TIME] = min(fit.unseen_hops / 50, 2.0)
+    out[CallFeature.MISFIT] = min(max(-fit.fit, 0) / 20, 2.0)
+    out[CallFeature.OVER_NOISE] = 3 * over_noise / (over_noise + 8)
+
+
+@inlined
+def _describe_timing(call: CallFeatures, frame: Frame, reports: Reports, out: np.ndarray) -> None:
+    first, path, spurt_steps = call.first_answer.now[0], reports.path, reports.far.spurt_steps
+    due = path.delay / (2 * frame.hop) - spurt_steps  # in steps
+    out[CallFeature.DUE_BY_PATH] = _within(due / 10, 2.0) * path.found
+    out[CallFeature.DUE_BY_SEARCHES] = _within((reports.searches.likeliest_lag / 2 - spurt_steps) / 10, 2.0)
+    out[CallFeature.AWAITED] = 2 * (due > 0 and path.heard)
+    out[CallFeature.DUE_SOONER] = min(call.now[0].last_slips / (20 * frame.hop), 2.0) * (due > 0)
+    out[CallFeature.FIRST_QUIET] = min(first.quiet_steps / 35, 3.0) * (not path.found)
+    out[CallFeature.FIRST_ANSWERED] = first.answered and not path.found
 
 
 @inlined
@@ -149,32 +180,12 @@ def _follow_changes(call: CallFeatures, frame: Frame, reports: Reports) -> None:
 
 
 @inlined
-def _describe_changes(
-    call: CallFeatures, frame: Frame, reports: Reports, over_noise: float, out: np.ndarray
-) -> None:
-    now, first, searches = call.now[0], call.first_answer.now[0], reports.searches
-    due, unknown = _steps_until_due(frame, reports), not reports.path.found
-    values = (
-        2 * now.leap,
-        2 * now.slip,
-        2 * now.hole,
-        2 * now.hole * expects_holes(call.holes),
-        1.0 * expects_holes(call.holes),
-        1.0 * reports.slips.matches,
-        1.0 * reports.fit.stopped,
-        # A player that has slipped through one talk spurt starts the next on time, and so that much sooner.
-        min(now.last_slips / (20 * frame.hop), 2.0) * (due > 0),
-        2.0 * (due > 0 and reports.path.heard),
-        min(first.quiet_steps / 35, 3.0) * unknown,
-        1.0 * (first.answered and unknown),
-        searches.phase_kept,
-        _within(2 * searches.phase_kept * (searches.phase_score - _NOISE_SCORE), 3.0),
-        3 * over_noise / (over_noise + 8),
-        1.0 * frame.mic_is_zero,
-        1.0 * frame.far_is_zero,
-    )
-    for index in range(WIDTH):
-        out[index] = values[index]
+def _describe_events(call: CallFeatures, out: np.ndarray) -> None:
+    now = call.now[0]
+    out[CallFeature.LEAP] = 2 * now.leap
+    out[CallFeature.SLIP] = 2 * now.slip
+    out[CallFeature.HOLE] = 2 * now.hole
+    out[CallFeature.EXPECTED_HOLE] = 2 * now.hole * expects_holes(call.holes)
 
 
 @kernel
@@ -184,6 +195,7 @@ def describe_call(
     """Take a step, and fill (CALL_FEATURES,) `out`. `over_noise` is the error's power over its noise's."""
     time_answer(call.first_answer, frame, reports.far, over_noise)
     _follow_changes(call, frame, reports)
-    _describe_ratios(call, frame, reports, out)
-    _describe_path(frame, reports, out[WIDTH:])
-    _describe_changes(call, frame, reports, over_noise, out[2 * WIDTH :])
+    _describe_ratios(call, frame, reports, out)  # It comes first, since it writes a whole vector.
+    _describe_path(reports, over_noise, out)
+    _describe_timing(call, frame, reports, out)
+    _describe_events(call, out)
