@@ -13,7 +13,7 @@ from echocancel.engine.room.suppressor.features import BAND_FEATURES
 from tools.train.denoiser_examples import denoiser_example
 from tools.train.examples import example
 from tools.train.fit import Plan
-from tools.train.loss import denoiser_losses, echo_losses
+from tools.train.loss import ON_ECHO, ON_NOISE, denoiser_losses, echo_losses
 from tools.train.model import Sizes
 from tools.train.shards import Kind
 from tools.train.synthetic.calls import Odds
@@ -107,17 +107,17 @@ _GENTLE_CALLS = tuple(_calls("gentle", name, shards) for name, shards in _GENTLE
 _ECHO_GENTLE = _ECHO._replace(
     name="echo-gentle",
     after="echo",
-    losses=partial(echo_losses, harm=4),
+    losses=partial(echo_losses, emphasis=ON_ECHO._replace(harm=6)),
     kinds=_CALLS + _GENTLE_CALLS,
-    rounds=210,
+    rounds=136,
     rate=3e-3,
 )
 _NOISE_GENTLE = _NOISE._replace(
     name="noise-gentle",
     after="noise",
-    losses=partial(denoiser_losses, harm=2),
+    losses=partial(denoiser_losses, emphasis=ON_NOISE._replace(harm=0.5, energy=0.01, leakage=0.25)),
     kinds=(Kind("gentle-denoiser", 80, denoiser_example, 4),),
-    rounds=170,
+    rounds=108,
     rate=3e-3,
 )
 
