@@ -47,13 +47,12 @@ class Signature:
             )
             for step in range(steps.start, steps.stop):
                 self._follow_call(block, step)
-            left = block.left[steps].mean()
-            stays = self._echo > 0 and left > max(
-                AUDIBLE * self._echo, LITTLE_REMOVED * block.heard[steps].mean()
-            )
-            if self._cut_at and not stays and 0 < time - self._cut_at < _CUT_FRAMES * _FRAME_SECONDS:
+            heard, left = block.heard[steps].mean(), block.left[steps].mean()
+            # The output cannot tell this, since the suppressor goes on for a moment after a cut.
+            is_quiet = heard <= AUDIBLE * self._echo
+            if self._cut_at and is_quiet and 0 < time - self._cut_at < _CUT_FRAMES * _FRAME_SECONDS:
                 self._cut_at = None  # The echo ended with the far end.
-            if stays:
+            if self._echo > 0 and left > max(AUDIBLE * self._echo, LITTLE_REMOVED * heard):
                 lacking = block.played[steps].max() <= AUDIBLE * self._far
                 self._weigh(self._gain(block.out[index * size :][:size, 0]), time, lacking)
 
