@@ -52,7 +52,7 @@ _ODDS = {
 }
 
 
-# The files of examples of each kind: those of the long stage, and the fresh ones that the last stage adds.
+# The files of examples of each kind: those of the long stage, and the fresh ones that the next adds.
 _SHARDS = {
     "plain": (36, 16),
     "rough": (40, 20),
@@ -92,7 +92,7 @@ _NOISE_LONG = Plan(
 _ECHO = _ECHO_LONG._replace(
     name="echo", after="echo-long", kinds=_CALLS + _FRESH_CALLS, rounds=120, cooling=1
 )
-# The denoiser ends on fresh calls alone, whose masks are nearly those of the echo network that is shipped.
+# The denoiser goes on with fresh calls alone, whose masks are those of a better echo network.
 _NOISE = _NOISE_LONG._replace(
     name="noise",
     after="noise-long",

@@ -20,7 +20,7 @@ from tools.train import gains
 from tools.train.examples import COMPRESSION
 from tools.train.export import engine_reading, read_record
 from tools.train.fit import fit, validate
-from tools.train.loss import echo_losses
+from tools.train.loss import echo_losses, stoi_shortfall
 from tools.train.model import Model
 from tools.train.recipe import RECIPE
 from tools.train.shards import read_calls, shard_path
@@ -180,3 +180,10 @@ def test_only_masks_that_blur_a_voice_count_as_harm():
 def test_the_detector_is_hardly_blamed_for_a_voice_that_is_masked():
     clear, heard, masked = (losses_of(torch.zeros(100), -3.0, db)["speech"] for db in (0, 10, 40))
     assert heard == pytest.approx(clear) and masked < 0.2 * clear
+
+
+def test_a_hole_in_a_voice_costs_stoi_only_with_leakage():
+    voice = torch.tensor(np.float32(np.random.default_rng(0).uniform(0, 1, (100, 2, BANDS))))
+    holed = voice * torch.where(torch.arange(BANDS) == 4, 0.03, 1)  # This band is a whole third of an octave.
+    without, with_it = (stoi_shortfall(holed, voice, torch.ones(100, 2), each).mean() for each in (0, 0.25))
+    assert without < 1e-3 and with_it > 0.02
