@@ -52,22 +52,22 @@ _ODDS = {
 }
 
 
-# The files of examples of each kind: those of the long stage, and the fresh ones that the next adds.
+# The files of examples of each kind that each stage after the draft makes.
 _SHARDS = {
-    "plain": (36, 16),
-    "rough": (40, 20),
-    "openings": (18, 8),
-    "noisy": (5, 2),
-    "long": (5, 2),
-    "muted": (7, 3),
-    "bassy": (18, 8),
-    "melodic": (4, 2),
-    "quiet": (6, 3),
-    "swelling": (10, 4),
-    "headset": (6, 3),
-    "leaking": (10, 4),
-    "late": (4, 2),
-    "buried": (5, 2),
+    "plain": (36, 16, 14),
+    "rough": (40, 20, 16),
+    "openings": (18, 8, 8),
+    "noisy": (5, 2, 1),
+    "long": (5, 2, 4),
+    "muted": (7, 3, 2),
+    "bassy": (18, 8, 12),
+    "melodic": (4, 2, 1),
+    "quiet": (6, 3, 3),
+    "swelling": (10, 4, 3),
+    "headset": (6, 3, 5),
+    "leaking": (10, 4, 3),
+    "late": (4, 2, 1),
+    "buried": (5, 2, 1),
 }
 
 
@@ -76,8 +76,10 @@ def _calls(stage: str, name: str, shards: int, held_out_shards: int = 0) -> Kind
 
 
 _DRAFT_CALLS = _calls("draft", "plain", 8), _calls("draft", "rough", 6), _calls("draft", "openings", 2)
-_CALLS = tuple(_calls("long", name, shards, 1) for name, (shards, _) in _SHARDS.items())
-_FRESH_CALLS = tuple(_calls("last", name, shards) for name, (_, shards) in _SHARDS.items())
+_CALLS = tuple(_calls("long", name, shards[0], 1) for name, shards in _SHARDS.items())
+_FRESH_CALLS = tuple(_calls("last", name, shards[1]) for name, shards in _SHARDS.items())
+_GENTLE_CALLS = tuple(_calls("gentle", name, shards[2]) for name, shards in _SHARDS.items())
+_HELD_OUT_CALLS = tuple(kind._replace(shards=0) for kind in _CALLS)
 
 _DRAFT = Plan("draft", ECHO, echo_losses, _DRAFT_CALLS, rounds=4, cooling=0.6)
 _ECHO_LONG = Plan("echo-long", ECHO, echo_losses, _CALLS, rounds=84, cooling=0)
@@ -101,24 +103,23 @@ _NOISE = _NOISE_LONG._replace(
     cooling=1,
 )
 
-# The networks end with a higher price on harm to a voice, and with more of the calls in which they did some.
-_GENTLE_SHARDS = {"headset": 14, "openings": 8, "quiet": 4, "long": 4, "bassy": 12, "leaking": 3}
-_GENTLE_CALLS = tuple(_calls("gentle", name, shards) for name, shards in _GENTLE_SHARDS.items())
+# By now the networks know their calls by heart, and harm a new voice far more than those. So they end with
+# two or three passes over calls that they have never seen, with a higher price on that harm.
 _ECHO_GENTLE = _ECHO._replace(
     name="echo-gentle",
     after="echo",
-    losses=partial(echo_losses, emphasis=ON_ECHO._replace(harm=6)),
-    kinds=_CALLS + _GENTLE_CALLS,
-    rounds=136,
-    rate=3e-3,
+    losses=partial(echo_losses, emphasis=ON_ECHO._replace(harm=4)),
+    kinds=_GENTLE_CALLS + _HELD_OUT_CALLS,
+    rounds=8,
+    rate=1.5e-3,
 )
 _NOISE_GENTLE = _NOISE._replace(
     name="noise-gentle",
     after="noise",
     losses=partial(denoiser_losses, emphasis=ON_NOISE._replace(harm=0.5, energy=0.01, leakage=0.25)),
     kinds=(Kind("gentle-denoiser", 80, denoiser_example, 4),),
-    rounds=108,
-    rate=3e-3,
+    rounds=10,
+    rate=1.5e-3,
 )
 
 RECIPE = Recipe(
