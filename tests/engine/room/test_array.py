@@ -73,7 +73,7 @@ def test_a_lead_that_dies_in_a_word_does_not_silence_the_beam():
     far, mics, near = scene(-60)
     mics, dying = mics.copy(), slice(round(6.7 * RATE), 7 * RATE)
     mics[round(6.5 * RATE) :, 0] = 0
-    assert ratio_db(near[dying], streamed(far, mics, RATE, beamform=True)[dying]) < 20
+    assert ratio_db(near[dying], streamed(far, mics, RATE, beamform=True)[dying]) < 5
 
 
 @pytest.mark.parametrize("mic", [0, 2])

@@ -8,6 +8,7 @@ from echocancel._native.decorators import inlined, kernel
 from echocancel._native.lanes import WIDTH, lanes, largest, load, maximum
 
 _LEVEL_RATE, _CLIPPING_RATE = 0.05, 0.005  # Per hop, so 0.1 s and 1 s.
+_MOST_LAG = 100.0  # A level is at most this many times its newest frame's, so that a death shows at once.
 _DEAD = 3e-3  # This is 25 dB under the others. No talker is so much nearer to them.
 # A hop clips if its peak is this near to the highest that the microphone has given. Sound that does not clip
 # is seldom there, and a steady tone is there in all the microphones alike.
@@ -32,7 +33,7 @@ def note_hop(health: Health, mic: int, samples: np.ndarray, energy: float) -> No
         x = load(samples, min(start, len(samples) - WIDTH))
         peaks = maximum(peaks, maximum(x, 0 - x))
     peak = largest(peaks)
-    now.level += _LEVEL_RATE * (energy - now.level)
+    now.level = min(now.level + _LEVEL_RATE * (energy - now.level), _MOST_LAG * energy)
     now.clipping += _CLIPPING_RATE * (
         (_AT_CEILING * peak < now.ceiling < peak / _AT_CEILING) - now.clipping + 1e-9
     )
