@@ -52,8 +52,8 @@ def test_removes_the_echo_while_the_far_end_talks_alone(name, profile, suppressi
 @pytest.mark.parametrize(
     ("name", "profile", "suppression", "expected_db"),
     [
-        ("call", "room", "off", 28.0),
-        ("call", "room", "normal", 25.7),
+        ("call", "room", "off", 31.3),
+        ("call", "room", "normal", 29.1),
         ("line", "line", "off", 41.8),
         ("line", "line", "normal", 35.1),
         ("headset", "room", "off", 44.5),

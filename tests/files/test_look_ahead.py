@@ -7,6 +7,7 @@ import soxr
 from echocancel import cancel
 from echocancel.files.processing import process_files
 from echocancel.files.settings import Settings
+from tests.engine.room.calls import over_seeds
 from tests.files.calls import RATE, clean, load
 from tests.formats.inputs import needs_pipes, piped
 from tests.signals import echo, noise, removed, speech, streamed, voice
@@ -46,13 +47,13 @@ def test_an_echo_at_the_very_start_is_gone_too(settings, seconds):
     assert removed(mic, cancel(far, mic, RATE, **settings), 0, 0.5) > GONE_DB
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_the_stretch_that_is_cleaned_again_starts_with_no_burst_of_comfort_noise(seed):
-    rng = np.random.default_rng(seed)
-    far, hiss = speech(rng, 9) + noise(rng, 9 * RATE, -30), noise(rng, 9 * RATE, -70)
-    mic = echo(rng, far) * (np.arange(len(far)) > 4 * RATE) + hiss
-    out = cancel(far, mic, RATE)
-    assert removed(out, out[round(0.6 * RATE) :], 4, 4.2) < 2
+def test_the_stretch_that_is_cleaned_again_starts_with_no_burst_of_comfort_noise():
+    def over_background_db(rng):
+        far, hiss = speech(rng, 9) + noise(rng, 9 * RATE, -30), noise(rng, 9 * RATE, -70)
+        mic = echo(rng, far) * (np.arange(len(far)) > 4 * RATE) + hiss
+        return removed(cancel(far, mic, RATE), hiss, 4, 4.2)
+
+    assert over_seeds(4, over_background_db).mean() < 6  # It is 9 if the second canceller knows no floor.
 
 
 def test_it_allows_for_the_drift_since():

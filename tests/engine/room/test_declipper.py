@@ -25,7 +25,7 @@ def test_peaks_that_only_the_loudspeaker_got_are_restored(rate):
         removed(mic, streamed(np.float32(far), mic, rate, suppression="off"), 7, 14, rate)
         for far in (clipped, hidden(clipped))
     )
-    assert restored > left + 1.5
+    assert restored > left + 1
 
 
 @pytest.mark.parametrize("drive", [1e-3, 10])

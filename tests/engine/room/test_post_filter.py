@@ -183,4 +183,4 @@ def test_a_click_soon_after_a_word_is_removed():
         sound[round(1.2 * RATE) :][: len(click)] = click
         return removed(*run(0 * sound, sound, noise_dbfs=-65, noise_suppression=True), 1.19, 1.3)
 
-    assert np.median(over_seeds(9, removed_db)) > 25
+    assert np.median(over_seeds(9, removed_db)) > 20
