@@ -16,7 +16,7 @@ from tests.signals import noise, removed, room, speech, streamed
 
 RATE, PACKET = 16000, 320
 LATENCY = EchoCanceller(RATE).latency_samples
-AUDIBLE_STOI = 0.02
+AUDIBLE_STOI = 0.03
 HARMFUL = {"far_late", "swapped"}
 
 

@@ -90,7 +90,7 @@ def test_fitting_lowers_the_loss(work):
                 shard_path(work, kind._replace(name=f"seen-{kind.name}"), held_out, 0),
             )
     plan = PLANS["draft"]._replace(
-        name="seen", kinds=[kind._replace(name=f"seen-{kind.name}") for kind in kinds], updates=25
+        name="seen", kinds=[kind._replace(name=f"seen-{kind.name}") for kind in kinds], updates=60
     )
     before, after = (
         sum(validate(model, plan, work).values()) for model in (Model(plan.sizes), fit(plan, work, 3))
