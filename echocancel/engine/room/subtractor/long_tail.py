@@ -43,7 +43,7 @@ def moved_slots(old_starts: np.ndarray, new_starts: np.ndarray, each: int = 1) -
 
 
 def lengthen_filters(old: Subtractor, new: Subtractor) -> None:
-    """Fill the arrays of `new` whose sizes depend on the tail, and ask for the groups that it has gained."""
+    """Fill the arrays of `new` whose sizes depend on the tail, and ask for the whole of that tail."""
     for shorter, longer in (old.filters.main, new.filters.main), (old.filters.shadow, new.filters.shadow):
         longer.weights[moved_slots(shorter.starts, longer.starts, GROUP)] = shorter.weights
     before, after = old.filters.groups, new.filters.groups
@@ -51,5 +51,6 @@ def lengthen_filters(old: Subtractor, new: Subtractor) -> None:
     after.channels[slots], after.ages[slots], after.gains[slots] = before.channels, before.ages, before.gains
     new.active.contributions[slots] = old.active.contributions
     new.active.slots[..., :span] = old.active.slots
-    request_evenly(new.active, max(new.now["strongest_tap"].item(), 0) // GROUP + old.tail - _LAST_GROUPS)
+    # The old groups are asked for too, or the new ones would take their slots where there are few.
+    request_evenly(new.active, max(new.now["strongest_tap"].item(), 0) // GROUP)
     new.filters.main.precision[:] *= _KEPT_PRECISION
