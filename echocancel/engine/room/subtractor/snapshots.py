@@ -12,6 +12,7 @@ from echocancel._native.lanes import (
     WIDTH,
     from_parts,
     imag,
+    lanes,
     load,
     load_packed,
     pack,
@@ -23,13 +24,15 @@ from echocancel._native.lanes import (
 )
 from echocancel.engine.room.subtractor import erle
 from echocancel.engine.room.subtractor.active_groups import activate
-from echocancel.engine.room.subtractor.operations import clear_path, regroup_all, set_strongest_tap
+from echocancel.engine.room.subtractor.operations import clear_path, cover_echo, set_strongest_tap
 from echocancel.engine.room.subtractor.subtractor import Subtractor, measure_block, strongest_tap
 from echocancel.engine.state_file import Learned
-from echocancel.filters.subband import GROUP
+from echocancel.filters.subband import GROUP, group_energy
 
-# A snapshot keeps this much of each block's slots. The weakest groups are learned again.
-_KEPT_FRACTION = 0.5
+# A snapshot keeps all of the blocks up to 1.6 kHz, where most of the echo is, and this much of the others.
+_WHOLE_BLOCKS, _KEPT_FRACTION = 2, 0.5
+# The weakest groups must be learned again, so their energy adds this many times itself to the covariance.
+_LEFT_OUT_DOUBT = 6.0
 
 
 class Snapshots(NamedTuple):
@@ -43,7 +46,8 @@ class Snapshots(NamedTuple):
 
 
 def new_snapshots(sub: Subtractor, count: int) -> Snapshots:
-    room = np.ceil(_KEPT_FRACTION * np.diff(sub.filters.groups.starts)).astype(int)
+    room = np.diff(sub.filters.groups.starts)
+    room[_WHOLE_BLOCKS:] = np.ceil(_KEPT_FRACTION * room[_WHOLE_BLOCKS:])
     slots = int(room.sum())
     return Snapshots(
         starts=np.r_[0, np.cumsum(room)].astype(np.int32),
@@ -68,7 +72,11 @@ def take_snapshot(kept: Snapshots, which: int, sub: Subtractor) -> None:
             for member in range(GROUP):
                 weight = gain * load(main.weights, GROUP * there + member)
                 store_packed(kept.weights, (which, GROUP * here + member), weight)
-        precision = load(main.precision, block) / (gain * gain)
+        left_out = lanes(0.0)
+        for index in range(kept.counts[which, block], groups.counts[block]):
+            left_out += group_energy(main, groups.starts[block] + index)
+        precision = load(main.precision, block)
+        precision /= gain * gain * (1 + _LEFT_OUT_DOUBT * left_out * precision)
         store_packed(kept.precision, (which, block), from_parts(precision, load(sub.inverse_erle, block)))
 
 
@@ -89,7 +97,7 @@ def restore_snapshot(kept: Snapshots, which: int, sub: Subtractor) -> None:
         store(sub.inverse_erle, block, imag(load_packed(kept.precision, (which, block))))
         measure_block(sub, block, 1.0)
     set_strongest_tap(sub, kept.strongest_taps[which])
-    regroup_all(sub)
+    cover_echo(sub, kept.strongest_taps[which], kept.strongest_taps[which])
 
 
 def dense_weights(sub: Subtractor, bins: int) -> np.ndarray:
