@@ -48,6 +48,9 @@ _FIRST_COVARIANCE = 6.0  # The covariance at the start, over the prior. Lower co
 _OVERLAP_PENALTY = 2.5  # Multiplies delta, because overlapping frames do not have independent errors.
 _COVARIANCE_DECAY = 1.4  # How fast the covariance falls. Lower tracks better, and cancels more near speech.
 
+# The covariance falls more slowly where the last column predicts all but this much of the newest. A held tone
+# teaches only one direction of a bin's taps, and must not make the filter sure of the others.
+_NEW_INPUT = 0.2
 _ONSET_SHARE = 0.5  # The smoothed error power is taken to be at least this fraction of this hop's.
 _MOST_PRECISION = 1e15  # In a bin with no echo the precision grows for ever, and must stay within float32.
 _Q = 1e-6  # The paper's q. It only has to keep the gains defined while the weights are zero.
@@ -263,7 +266,9 @@ def adapt(
     store(f.pending, (block, NEWEST), step0)
 
     covariance = 1 / precision
-    learned = covariance * (1 - min(_COVARIANCE_DECAY / max(taps, 1), 0.5) * r00 / (r00 + delta))
+    unpredicted = 1 - power(r01 * (1 / (maximum(r00, r11) + SILENCE**2)))
+    novelty = clamp(unpredicted * (1 / _NEW_INPUT), 0, 1)
+    learned = covariance * (1 - min(_COVARIANCE_DECAY / max(taps, 1), 0.5) * novelty * r00 / (r00 + delta))
     learned += process_noise
     store(f.precision, block, clamp(1 / learned - assumed, 0, _MOST_PRECISION))
     store(f.expected_residual, block, r00 * covariance)
