@@ -76,6 +76,13 @@ def test_a_lead_that_dies_in_a_word_does_not_silence_the_beam():
     assert ratio_db(near[dying], streamed(far, mics, RATE, beamform=True)[dying]) < 5
 
 
+def test_a_brief_dropout_of_the_lead_lets_no_echo_through():
+    far, mics, _ = scene(-60)
+    broken, after = mics.copy(), slice(4 * RATE, 5 * RATE)
+    broken[4 * RATE : round(4.03 * RATE), 0] = 0
+    assert ratio_db(mics[after, 1], streamed(far, broken, RATE, beamform=True)[after]) > 30
+
+
 @pytest.mark.parametrize("mic", [0, 2])
 @pytest.mark.parametrize("fault", [lambda x: x, lambda x: 0 * x, lambda x: x.clip(-0.03, 0.03)])
 def test_the_echo_goes_and_the_voice_stays_with_a_dead_or_clipping_microphone(mic, fault):

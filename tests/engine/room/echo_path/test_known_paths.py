@@ -37,3 +37,13 @@ def test_the_path_in_use_is_recognised_after_a_long_jump():
         return removed(*run(far, np.where(clock(far) < 5, sound, np.roll(sound, -3000))), 5.2, 5.6)
 
     assert over_seeds(5, removed_db).mean() > 22
+
+
+def test_the_filters_go_as_deep_after_a_jump_as_without_one():
+    def lost_db(rng):
+        far = speech(rng, 12)
+        sound = echo(rng, far, delay_ms=200, rt60=0.5)
+        jumping = np.where(clock(far) < 5, sound, np.roll(sound, 2345))
+        return removed(*run(far, sound), 8, 12) - removed(*run(far, jumping), 8, 12)
+
+    assert over_seeds(4, lost_db).mean() < 3

@@ -5,6 +5,7 @@ import json
 
 import numpy as np
 import pytest
+from scipy.signal import butter, sosfilt
 
 from echocancel import EchoCanceller
 from tests.engine.room.calls import RATE
@@ -34,6 +35,11 @@ def test_a_hall_gets_a_longer_tail_unless_one_was_given(in_a_hall):
     given = EchoCanceller(RATE, suppression="off", tail_ms=315)
     assert removed(mic, out, 8, 12) > removed(mic, given.process(far, mic), 8, 12) + 6
     assert seconds_modelled(given) < 0.8
+
+
+def test_the_treble_keeps_its_echo_path_as_the_tail_grows(in_a_hall):
+    treble = sosfilt(butter(8, 4200, "highpass", fs=RATE, output="sos"), in_a_hall[2:])
+    assert removed(*treble, 8, 12) > 16
 
 
 def test_the_bits_do_not_depend_on_the_chunks_or_on_copies(in_a_hall):

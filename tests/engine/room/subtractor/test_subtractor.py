@@ -1,6 +1,7 @@
 """The main and the shadow filter, with no suppressor after them."""
 
 import numpy as np
+from scipy.signal import butter, sosfilt
 
 from tests.engine.room.calls import RATE, clock, over_seeds, run
 from tests.signals import echo, noise, removed, speech, voice
@@ -41,3 +42,14 @@ def test_a_volume_that_is_turned_from_its_lowest_to_its_highest_is_followed():
         return removed(*run(far, volume * echo(rng, far), noise_dbfs=-96), 8.05, 8.3)
 
     assert over_seeds(4, removed_db).mean() > 28
+
+
+def test_a_held_tone_does_not_keep_the_filters_from_learning_the_rest_of_its_bins():
+    around_the_tone = butter(6, (380, 500), "bandpass", fs=RATE, output="sos")
+
+    def removed_db(rng):
+        time = clock(far := noise(rng, 8 * RATE, -26))
+        far = np.where((time > 0.5) & (time < 6), 0.1 * np.sin(2 * np.pi * 440 * time), far)
+        return removed(*sosfilt(around_the_tone, run(far, echo(rng, far, rt60=0.4))), 6.5, 7.5)
+
+    assert over_seeds(6, removed_db).mean() > 27
