@@ -49,8 +49,9 @@ _OVERLAP_PENALTY = 2.5  # Multiplies delta, because overlapping frames do not ha
 _COVARIANCE_DECAY = 1.4  # How fast the covariance falls. Lower tracks better, and cancels more near speech.
 
 # The covariance falls more slowly where the last column predicts all but this much of the newest. A held tone
-# teaches only one direction of a bin's taps, and must not make the filter sure of the others.
-_NEW_INPUT = 0.2
+# teaches only one direction of a bin's taps, and must not make the filter sure of the others. Higher also
+# keeps it unsure through music's long notes, and it then cancels someone who sings along.
+_NEW_INPUT = 0.01
 _ONSET_SHARE = 0.5  # The smoothed error power is taken to be at least this fraction of this hop's.
 _MOST_PRECISION = 1e15  # In a bin with no echo the precision grows for ever, and must stay within float32.
 _Q = 1e-6  # The paper's q. It only has to keep the gains defined while the weights are zero.
