@@ -39,7 +39,7 @@ _ODDS = {
     "rough": Odds(far=1, echo=1, voice=0.6, performance=0.06, rough=3.5, noisy=0.15),
     "openings": Odds(seconds=3, far=1, echo=0.6, voice=0.75, performance=0.08),
     "noisy": Odds(far=0.85, echo=0.35, voice=0.97, noisy=0.8),
-    "long": Odds(seconds=30, far=0.85, echo=0.7, voice=0.55, performance=0.25, buzzing=0.6),
+    "long": Odds(seconds=30, far=0.85, echo=0.7, voice=0.55, performance=0.25, buzzing=0.75),
     "muted": Odds(far=1, echo=1, voice=0.6, performance=0.05, muted=1),
     "bassy": Odds(far=1, echo=1, voice=0.6, performance=0.05, bassy=1),
     "melodic": Odds(far=1, voice=0.7, melodic=1),
@@ -53,22 +53,22 @@ _ODDS = {
 
 # The files of examples of each kind that each stage after the draft makes.
 _SHARDS = {
-    "plain": 28,
-    "rough": 32,
-    "openings": 15,
+    "plain": 31,
+    "rough": 36,
+    "openings": 16,
     "noisy": 3,
-    "long": 5,
+    "long": 12,
     "muted": 5,
-    "bassy": 20,
+    "bassy": 24,
     "melodic": 3,
-    "quiet": 6,
+    "quiet": 8,
     "swelling": 7,
-    "headset": 8,
+    "headset": 9,
     "leaking": 7,
     "late": 3,
     "buried": 6,
 }
-_DENOISER_SHARDS = 140
+_DENOISER_SHARDS = 150
 
 
 def _calls(stage: str, shards: dict[str, int], held_out_shards: int = 0) -> tuple[Kind, ...]:
@@ -86,8 +86,8 @@ _DRAFT_CALLS = _calls("draft", {"plain": 8, "rough": 6, "openings": 2})
 _DRAFT = Plan("draft", ECHO, echo_losses, _DRAFT_CALLS, rounds=4, cooling=0.6)
 # These rounds pass over each call about six times. With many more, a network learns its calls by heart, and
 # harms a new voice far more than those.
-_ECHO_STEADY = Plan("echo-steady", ECHO, echo_losses, _calls("steady", _SHARDS), rounds=52, cooling=0)
-_NOISE_STEADY = Plan("noise-steady", DENOISER, denoiser_losses, _noisy_calls("steady"), rounds=42, cooling=0)
+_ECHO_STEADY = Plan("echo-steady", ECHO, echo_losses, _calls("steady", _SHARDS), rounds=64, cooling=0)
+_NOISE_STEADY = Plan("noise-steady", DENOISER, denoiser_losses, _noisy_calls("steady"), rounds=50, cooling=0)
 _ECHO = _ECHO_STEADY._replace(
     name="echo", after="echo-steady", kinds=_calls("cooling", _SHARDS, held_out_shards=1), cooling=1
 )
