@@ -60,6 +60,18 @@ def test_an_instrument_or_a_song_is_kept_while_the_far_end_talks(performance):
     assert echo_db > 35 and abs(lost_db) < 1
 
 
+def test_the_filters_do_not_cancel_someone_who_sings_along():
+    def lost_db(rng):
+        notes, fade = 196 * 2 ** (rng.choice([0, 2, 4, 7, 9], 9) / 12), np.geomspace(1, 0.1, RATE)
+        held = [harmonics(np.full(RATE, hz), 10) * fade for hz in notes]
+        far, time = at_level(np.concatenate(held), -24), np.arange(9 * RATE) / RATE
+        pitch = np.repeat(notes * rng.normal(1, 0.005, 9), RATE) * (1 + 0.015 * np.sin(2 * np.pi * 6 * time))
+        near = at_level(harmonics(pitch, 15), -28) * (time > 5)
+        return removed(near, run(far, echo(rng, far) + near)[1], 5, 9)
+
+    assert over_seeds(6, lost_db).mean() < 5
+
+
 @pytest.mark.parametrize("hz", [50, 100, 120])
 def test_a_buzz_that_goes_on_is_not_taken_for_a_voice(hz):
     rng, canceller, flags = np.random.default_rng(0), EchoCanceller(RATE), []
