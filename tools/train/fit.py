@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable, Iterator
-from itertools import count, islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -29,7 +28,7 @@ class Plan(NamedTuple):
     name: str
     sizes: Sizes
     losses: Callable[[Tensor, Tensor, Batch], Losses]
-    kinds: tuple[Kind, ...]  # Every call of these is seen equally often.
+    kinds: tuple[Kind, ...]  # Every call of these is drawn with the same odds.
     rounds: int  # Each ends with a checkpoint.
     cooling: float  # The learning rate falls to zero in this last fraction of the rounds.
     after: str = ""  # It goes on from the plan of this name.
@@ -43,22 +42,14 @@ def _batch(stretches: list[np.ndarray]) -> Batch:
     return {name: torch.from_numpy(np.stack([each[name] for each in stretches], axis=1)) for name in fields}
 
 
-def _in_turn(calls: Calls, plan: Plan, seed: int, number: int) -> Iterator[np.ndarray]:
-    """Return shuffled passes over all the calls, from about where the rounds before `number` left off."""
-    rng = np.random.default_rng([seed, *plan.name.encode()])
-    passes = (calls[index] for _ in count() for index in rng.permutation(len(calls)))
-    steps_done = number * plan.updates * plan.calls * _STEPS
-    return islice(passes, steps_done * len(calls) // sum(map(len, calls)), None)
-
-
-def _stretches(rng: np.random.Generator, calls: Iterator[np.ndarray]) -> Iterator[tuple[np.ndarray, bool]]:
+def _random_stretches(rng: np.random.Generator, calls: Calls) -> Iterator[tuple[np.ndarray, bool]]:
     """Yield the stretches of one call after another, and whether each begins afresh."""
-    call = next(calls)
-    first = _STEPS * int(rng.integers(len(call) // _STEPS))  # So the calls side by side are out of step.
+    first = _STEPS * int(rng.integers(len(calls[0]) // _STEPS))  # So the calls side by side are out of step.
     while True:
+        call = calls[rng.integers(len(calls))]
         for start in range(first, len(call), _STEPS):
             yield call[start : start + _STEPS], start == 0 and rng.random() < _FRESH_SHARE
-        call, first = next(calls), 0
+        first = 0
 
 
 def _has_bfloat16() -> bool:
@@ -96,8 +87,7 @@ def _run_round(
     model: Model, optimisers: list[torch.optim.Optimizer], plan: Plan, calls: Calls, seed: int, number: int
 ) -> None:
     rng, state = np.random.default_rng([seed, *plan.name.encode(), number]), model.new_state(plan.calls)
-    waiting = _in_turn(calls, plan, seed, number)
-    streams = [_stretches(rng, waiting) for _ in range(plan.calls)]
+    streams = [_random_stretches(rng, calls) for _ in range(plan.calls)]
     losses = torch.compile(plan.losses, dynamic=False)
     for update in range(number * plan.updates, (number + 1) * plan.updates):
         left = 1 - update / (plan.rounds * plan.updates)
@@ -129,8 +119,6 @@ def fit(plan: Plan, folder: Path, seed: int) -> Model:
         done = rounds * resumed
         for part, values in zip(parts, saved, strict=True):
             part.load_state_dict(values)
-    if done == plan.rounds:
-        return model
     calls = [call for kind in plan.kinds for call in read_calls(folder, kind, held_out=False)]
     for number in range(done, plan.rounds):
         _run_round(model, optimisers, plan, calls, seed, number)

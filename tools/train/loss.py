@@ -36,7 +36,7 @@ _THIRDS, _BESIDE_THIRDS = _third_octaves((0,)), _third_octaves((-1, 1))
 
 
 class Emphasis(NamedTuple):
-    """What sets the networks' losses apart."""
+    """What sets the networks' losses apart, and the last stage's from the others."""
 
     removed: float  # Removed voice counts this many times as much as echo or noise left in.
     # The power to which the ideal gain is raised. At 1 a band is left as loud as the wanted sound in it. At 2
@@ -52,12 +52,12 @@ class Emphasis(NamedTuple):
     harm: float
     # The share of a bin's power that STOI also finds in each neighbour, once the frames are sound again.
     # Without it, the denoiser digs holes between harmonics that earn STOI in the loss alone.
-    leakage: float
+    leakage: float = 0
 
 
-_ON_ECHO = Emphasis(removed=1, sharpness=2, absolute=1, energy=0.01, speech=0.06, harm=5, leakage=0)
+ON_ECHO = Emphasis(removed=1, sharpness=2, absolute=1, energy=0.01, speech=0.06, harm=2)
 # A sharper target, or the absolute error, leaves deep holes in a voice under loud noise.
-_ON_NOISE = Emphasis(removed=1.5, sharpness=1.2, absolute=0, energy=0.01, speech=0.02, harm=0.5, leakage=0.25)
+ON_NOISE = Emphasis(removed=1.5, sharpness=1.2, absolute=0, energy=0.003, speech=0.02, harm=0)
 _LOUD = 0.5  # Errors count for more where the voice is loud, which keeps its level,
 _MOMENT = 1.5  # and this much more just after a change.
 _LOWERED = 0.7  # on the output with the background lowered, beside 1 on the default, which keeps it
@@ -132,8 +132,7 @@ def _sharpening(ideal: Tensor, emphasis: Emphasis) -> Tensor:
     return (ideal / 255) ** (emphasis.sharpness - 1)
 
 
-def denoiser_losses(logits: Tensor, speech: Tensor, batch: Batch) -> Losses:
-    emphasis = _ON_NOISE
+def denoiser_losses(logits: Tensor, speech: Tensor, batch: Batch, emphasis: Emphasis = ON_NOISE) -> Losses:
     error, speaking = batch["error"].float(), batch["speaking"].float()
     log_error = error.log() / COMPRESSION
     wanted = batch["voice"] * (error / 255) * _sharpening(batch["voice"], emphasis)
@@ -148,8 +147,7 @@ def denoiser_losses(logits: Tensor, speech: Tensor, batch: Batch) -> Losses:
     }
 
 
-def echo_losses(logits: Tensor, speech: Tensor, batch: Batch) -> Losses:
-    emphasis = _ON_ECHO
+def echo_losses(logits: Tensor, speech: Tensor, batch: Batch, emphasis: Emphasis = ON_ECHO) -> Losses:
     error, speaking = batch["error"].float(), batch["speaking"].float()
     log_error, weight = error.log() / COMPRESSION, 1 + _MOMENT * batch["after_moment"]
     near, voice, mix = logits.unbind()

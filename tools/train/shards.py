@@ -39,4 +39,5 @@ def write_shard(material: Material, folder: Path, seed: int, kind: Kind, held_ou
 
 def read_calls(folder: Path, kind: Kind, held_out: bool) -> list[np.ndarray]:
     numbers = range(kind.held_out_shards if held_out else kind.shards)
-    return [call for number in numbers for call in np.load(shard_path(folder, kind, held_out, number))]
+    shards = (np.load(shard_path(folder, kind, held_out, number), mmap_mode="r") for number in numbers)
+    return [call for shard in shards for call in np.asarray(shard)]

@@ -85,7 +85,7 @@ def buzz(rng: Generator, frames: int, rate: int) -> np.ndarray:
     )
     cycle = np.fft.irfft(np.r_[0, sizes * np.exp(2j * np.pi * rng.random(count))], 4096)
     audio = at_level(np.interp(np.arange(frames) * (hz * 4096 / rate) % 4096, np.arange(4096), cycle), 0)
-    return audio * (np.arange(frames) > rng.uniform(-0.35, 0.35) * frames)
+    return audio * (np.arange(frames) > rng.uniform(-1, 0.35) * frames)
 
 
 def _handling(rng: Generator, frames: int, rate: int) -> np.ndarray:
