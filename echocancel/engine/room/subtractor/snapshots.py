@@ -30,7 +30,7 @@ from echocancel.engine.state_file import Learned
 from echocancel.filters.subband import GROUP, group_energy
 
 # A snapshot keeps all of the blocks up to 1.6 kHz, where most of the echo is, and this much of the others.
-_WHOLE_BLOCKS, _KEPT_FRACTION = 2, 0.5
+_WHOLE_BLOCKS, _KEPT_FRACTION = 2, 0.4
 # The weakest groups must be learned again, so their energy adds this many times itself to the covariance.
 _LEFT_OUT_DOUBT = 6.0
 
